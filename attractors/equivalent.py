@@ -6,10 +6,11 @@ import numpy as np
 
 from attractors import families
 from attractors.families import FAMILIES, Shape
-from attractors.measures import autocorrelation, component_index, decay_time, statistics
-from sdefilter import SDE, Density, Gaussian, checks, stationary_law
+from attractors.measures import autocorrelation, decay_time, statistics
+from sdefilter import SDE, Density, Gaussian, Model, Samples, checks, stationary_law
 from sdefilter.checks import Array, Seed
 from sdefilter.errors import unknown
+from sdefilter.studies.running import component_index
 
 # Table 1 of Kontorovich and Lovtchikova (2009), by system and component.
 _PUBLISHED = {
@@ -122,13 +123,18 @@ def published_density(system: str, component: int | str = 0) -> Density:
     """
     if system not in _PUBLISHED:
         raise ValueError(unknown("system", system, _PUBLISHED))
-    log_density = _PUBLISHED[system][component_index(component, ("x1", "x2", "x3"))].log_density
+    log_density = _PUBLISHED[system][
+        component_index("component", component, ("x1", "x2", "x3"))
+    ].log_density
     return Density(lambda z: np.exp(log_density(z)), (-_PUBLISHED_REACH, _PUBLISHED_REACH))
 
 
 def _marginal(
     source: Any, component: int | str, dt: float | None, bounds: Any, rng: Seed, timed: bool
 ) -> _Marginal:
+    if isinstance(source, Model | Samples):
+        mend = "its .sde" if isinstance(source, Model) else "the array itself"
+        raise TypeError(f"source cannot be a {type(source).__name__} object; pass {mend}")
     is_law = hasattr(source, "ppf")
     is_density = is_law or callable(source) or isinstance(source, Density | Gaussian)
     for name, value, applies, kind in (
@@ -139,10 +145,12 @@ def _marginal(
         if value is not None and not applies:
             raise ValueError(f"{name} applies only when source is {kind}; leave it out")
     if isinstance(source, SDE):
-        return _of_sde(source, component_index(component, source.names), rng, timed)
+        return _of_sde(source, component_index("component", component, source.names), rng, timed)
     if not is_density:
         return _of_samples(source, component, dt, timed)
     if is_law:
+        if not hasattr(source, "pdf"):
+            raise TypeError("source must be a continuous law, with a pdf; got a discrete one")
         if not np.isfinite(source.var()):
             raise ValueError("source must have a finite variance, since it is fitted by moments")
         source = Density(source.pdf, source.ppf([1e-12, 1 - 1e-12]))
@@ -175,7 +183,7 @@ def _of_samples(source: Any, component: int | str, dt: float | None, timed: bool
         raise ValueError(f"source as samples must have shape (T,) or (T, d); got {table.shape}")
     table = table.reshape(len(table), -1)
     names = tuple(map(str, getattr(source, "columns", range(table.shape[1]))))
-    series = table[:, component_index(component, names)]
+    series = table[:, component_index("component", component, names)]
     values = series[~np.isnan(series)]
     if np.isinf(values).any():
         raise ValueError("source holds an infinite value; use NaN for a gap")
@@ -189,9 +197,11 @@ def _of_samples(source: Any, component: int | str, dt: float | None, timed: bool
             raise ValueError("samples need dt=, their spacing in time (or eps=, to set the scale)")
         curve = autocorrelation(series[None])
         time = decay_time(np.arange(len(curve), dtype=float) * dt, curve)
-        if time < dt / 2:
+        # The shortest lag that has pairs, which gaps can make longer than one sample.
+        nearest = next((value for value in curve[1:] if np.isfinite(value)), np.nan)
+        if nearest < np.exp(-2.0):
             raise ValueError(
-                f"successive samples are nearly unrelated (correlation {curve[1]:.2g}), so they "
+                f"successive samples are nearly unrelated (correlation {nearest:.2g}), so they "
                 "do not show the time scale; give eps= or correlation_time="
             )
     return _Marginal(values, np.full(len(values), 1 / len(values)), time)

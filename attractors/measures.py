@@ -7,8 +7,9 @@ import numpy as np
 
 from sdefilter import SDE, Density, checks, simulate, stationary_law
 from sdefilter.checks import Array, Seed
-from sdefilter.errors import unknown, warn
+from sdefilter.errors import warn
 from sdefilter.integrator import Stepper
+from sdefilter.studies.running import component_index
 
 _STEPS_PER_SAMPLE, _SAMPLES = 4, 20_000
 
@@ -66,7 +67,7 @@ class Statistics:
 
     def marginal(self, component: int | str = 0, bins: int = 100) -> tuple[Array, Array]:
         """A histogram of one component: the centres of its bins and the density, each (bins,)."""
-        values = self.samples[..., component_index(component, self.names)]
+        values = self.samples[..., component_index("component", component, self.names)]
         density, edges = np.histogram(values, checks.integer("bins", bins), density=True)
         return (edges[1:] + edges[:-1]) / 2, density
 
@@ -131,14 +132,14 @@ def escaped_at(sde: SDE, x: Any) -> Any:
     -------
     int, or a (runs,) array
     """
-    paths = checks.as_floats("x", x)
-    if paths.ndim not in (2, 3) or paths.shape[-1] != _checked(sde).dim or not paths.size:
-        raise ValueError(
-            f"x must have shape (T, {sde.dim}) or (runs, T, {sde.dim}); got {paths.shape}"
-        )
+    paths, dim = checks.as_floats("x", x), _checked(sde).dim
+    if paths.ndim not in (2, 3) or paths.shape[-1] != dim or not paths.size:
+        raise ValueError(f"x must have shape (T, {dim}) or (runs, T, {dim}); got {paths.shape}")
     typical = stationary_law(sde).sample(20_000, np.random.default_rng(0))
     lower, upper = np.quantile(typical, [0.005, 0.995], axis=0)
-    reach = upper - lower + 1e-6 * (np.abs(upper) + np.abs(paths[..., :1, :]))
+    # An attractor that is one point has no width, so the start gives the scale.
+    start = np.nan_to_num(np.abs(paths[..., :1, :]), posinf=0.0)
+    reach = upper - lower + 1e-6 * (np.abs(upper) + start)
     inside = (np.abs(paths - (lower + upper) / 2) <= reach).all(axis=-1)
     trailing = np.logical_and.accumulate(~inside[..., ::-1], axis=-1).sum(axis=-1)
     return np.where(trailing > 0, inside.shape[-1] - trailing, -1)[()]
@@ -194,15 +195,6 @@ def decay_time(lags: Array, curve: Array) -> float:
     # Interpolated in logarithms where it can be, which is exact for an exponential.
     scale = np.log if curve[k] > 0 else np.asarray
     return float(np.interp(scale(np.exp(-1.0)), scale(curve[[k, k - 1]]), lags[[k, k - 1]]))
-
-
-def component_index(component: int | str, names: tuple[str, ...]) -> int:
-    """The position of a component given by name or number."""
-    if not isinstance(component, str):
-        return checks.integer("component", component, least=0, most=len(names) - 1)
-    if component not in names:
-        raise ValueError(unknown("component", component, names))
-    return names.index(component)
 
 
 def _checked(sde: SDE) -> SDE:

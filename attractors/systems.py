@@ -118,6 +118,8 @@ def _attractor(
     start: tuple[float, ...],
     normalised: bool,
 ) -> SDE:
+    if not isinstance(normalised, bool | np.bool_):
+        raise TypeError(f"normalised must be True or False; got {normalised!r}")
     params = params | {"eps": checks.number("eps", eps, least=0)}
 
     def in_units(centre: Any, scale: Any) -> SDE:

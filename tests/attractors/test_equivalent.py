@@ -110,3 +110,21 @@ def test_the_fit_follows_a_change_of_units(record):
 def test_bad_input(source, options, message):
     with pytest.raises(ValueError, match=message):
         equivalent_sde(source, **options)
+
+
+@pytest.mark.parametrize("gaps", [False, True])
+@pytest.mark.parametrize("echo", [-0.1, 0.05])
+def test_unrelated_samples_give_no_time_scale(echo, gaps):
+    noise = np.random.default_rng(0).uniform(-1, 1, 5001)
+    x = noise[1:] + echo * noise[:-1]
+    if gaps:
+        x = np.column_stack([x, np.full_like(x, np.nan)]).ravel()
+    with pytest.raises(ValueError, match="nearly unrelated"):
+        attractors.equivalent_sde(x, dt=0.1)
+
+
+def test_a_source_of_the_wrong_kind_is_named():
+    model = sf.Model(attractors.double_well(), sf.Sensor(variance=1))
+    for source, message in (model, r"\.sde"), (stats.poisson(3), "continuous"):
+        with pytest.raises(TypeError, match=message):
+            attractors.equivalent_sde(source)

@@ -89,3 +89,16 @@ def test_statistics_leave_out_and_count_escaped_paths():
 def test_negative_intensity_is_refused(system):
     with pytest.raises(ValueError, match="eps must be at least 0"):
         system(eps=-1)
+
+
+def test_a_first_sample_that_is_not_finite_does_not_decide_an_escape():
+    inside, missing, far = [0, 0, 20], [np.nan] * 3, [np.inf] * 3
+    paths = [[missing, inside], [far, far], [inside, far]]
+    assert attractors.escaped_at(attractors.lorenz(), paths).tolist() == [-1, 0, 1]
+
+
+def test_arguments_of_the_wrong_type_are_named():
+    with pytest.raises(TypeError, match="normalised"):
+        attractors.lorenz(normalised="no")
+    with pytest.raises(TypeError, match="sde must"):
+        attractors.escaped_at("lorenz", [1])
