@@ -5,6 +5,7 @@ from discrete.linear import (
     Ellipsoid,
     JointEstimate,
     KalmanEstimate,
+    LinearExperiment,
     LinearSystem,
     Polytope,
     SetEstimate,
@@ -14,6 +15,7 @@ from discrete.linear import (
     plot_sets,
     set_filter,
 )
+from discrete.map_experiment import MapExperiment
 from discrete.maps import Map, chebyshev, logistic, sine, tent
 from discrete.unscented import UnscentedEstimate, ukf
 
@@ -22,8 +24,10 @@ __all__ = [
     "IntervalEstimate",
     "JointEstimate",
     "KalmanEstimate",
+    "LinearExperiment",
     "LinearSystem",
     "Map",
+    "MapExperiment",
     "Polytope",
     "SetEstimate",
     "UnscentedEstimate",

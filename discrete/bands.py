@@ -37,9 +37,16 @@ def plot_band(
     states = None if truth is None else record("truth", truth)
     measured = None if y is None else record("y", y)
     k = np.arange(1, shape[-1] + 1)
-    ax = axes_or_new(ax)
-    ax.fill_between(k, lower, upper, color=COLOURS[0], alpha=0.25, linewidth=0, label=label)
-    ax.plot(k, estimate, color=COLOURS[0], label="estimate")
+    ax = axes_or_new(ax, (8.0, 4.0))
+    _shade(
+        ax,
+        k,
+        lower,
+        upper,
+        label,
+        [each for each in (estimate, states, measured) if each is not None],
+    )
+    ax.plot(k, estimate, "_" if len(k) == 1 else "-", color=COLOURS[0], label="estimate")
     if states is not None:
         ax.plot(k, states, ".", color="black", label="true state")
     if measured is not None:
@@ -47,7 +54,21 @@ def plot_band(
     if inconsistent is not None and (flags := record("inconsistent", inconsistent) > 0).any():
         ax.plot(k[flags], estimate[flags], "X", color=COLOURS[1], label="inconsistent")
     ax.set(xlabel="step k", ylabel="state x")
-    ax.xaxis.set_major_locator(MaxNLocator(integer=True))
-    ax.margins(y=0.25)  # room for the legend
-    ax.legend(loc="lower center", fontsize="small", ncols=3)
+    ax.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1, steps=[1, 2, 5, 10]))
+    ax.legend(loc="upper left", bbox_to_anchor=(1.01, 1), fontsize="small", frameon=False)
     return ax
+
+
+def _shade(ax: Axes, k: Any, lower: Array, upper: Array, label: str, curves: list[Array]) -> None:
+    """Fill the band. An infinite end runs off the figure, where Matplotlib would leave a gap."""
+    ends = np.array([lower, upper])
+    if np.isinf(ends).any():
+        shown = np.concatenate([lower, upper, *curves])
+        shown = shown[np.isfinite(shown)]
+        room = 0.1 * (np.ptp(shown) or abs(shown[0]) or 1.0)
+        ax.set_ylim(shown.min() - room, shown.max() + room)
+        ends = ends.clip(shown.min() - 2 * room, shown.max() + 2 * room)
+    if len(k) == 1:  # or the band would have no width
+        k, ends = [0.9, 1.1], ends.repeat(2, axis=1)
+        ax.set_xlim(0, 2)
+    ax.fill_between(k, *ends, color=COLOURS[0], alpha=0.25, linewidth=0, label=label)

@@ -7,12 +7,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from discrete import recursion
+from discrete.cautions import caution
 from discrete.enclosure import workspace
 from discrete.maps import Map, parameters_per_run
-from discrete.records import interval, records, spread
+from discrete.records import finite_interval, interval, records, spread
 from discrete.recursion import Flags
 from sdefilter.checks import Array, as_floats, finite, integer, number
-from sdefilter.errors import unknown, warn
+from sdefilter.errors import unknown
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -116,6 +117,10 @@ def minimax(
     on_inconsistent : {"restart", "raise"}
         When no state fits: flag the step, warn once and restart from the measurement, or raise
         ValueError.
+
+    Returns
+    -------
+    IntervalEstimate
     """
     if point not in (rules := ("gain", "midpoint")):
         raise ValueError(unknown("point rule", point, rules))
@@ -132,10 +137,12 @@ def minimax(
     history = np.empty((*data.shape, outliers + 1, 2))
     predicted = np.empty((*data.shape, 2))
     flags = np.zeros(data.shape, dtype=np.bool_)
-    problem = (f.program, workspace(f.program), boxes, data, errors)
-    recursion.filter_intervals(*problem, start, history, predicted, flags)
-    if smooth:
-        recursion.smooth_intervals(*problem, history, flags)
+    work = workspace(f.program)
+    problem, pieces = (f.program, work, boxes, data, errors), recursion.pieces(data.size, work)
+    for piece in pieces:
+        recursion.filter_intervals(*problem, start, history, predicted, flags, piece)
+    for piece in reversed(pieces) if smooth else ():
+        recursion.smooth_intervals(*problem, history, flags, piece)
     if flags.any():
         _report(flags, batched, on_inconsistent)
 
@@ -174,30 +181,44 @@ def parameter_interval(
     tolerance : float
         The finest slice that is tested, as a fraction of `bounds`. It affects the width of the
         answer, not the guarantee.
+
+    Returns
+    -------
+    ParameterInterval
     """
     data, batched = records(y)
     _, boxes, start, errors, outliers = _assumptions(f, data, initial, noise, outliers)
     names = list(f.params)
+    if not names:
+        raise ValueError(f"f must have a parameter, as Map('r*x', {{'r': 1}}) does; got {f!r}")
     if name is None and len(names) != 1:
         raise ValueError(f"name must choose one of the map's parameters, which are {names}")
     if name is not None and name not in names:
         raise ValueError(unknown("parameter", name, names))
     index = 0 if name is None else names.index(name)
-    ends = interval("bounds", bounds, (len(data),))
-    if not np.isfinite(ends[:, 1] - ends[:, 0]).all():
-        raise ValueError(f"bounds must be finite; got {bounds!r}")
+    ends = finite_interval("bounds", bounds, (len(data),))
     tolerance = number("tolerance", tolerance, above=0)
 
     work = workspace(f.program)
+    tries = max(recursion.piece_size(work) // data.shape[1], 1)
+
+    def shave(record: tuple[Any, ...], end: float, far: float, finest: float) -> float:
+        stride = far - end
+        while True:
+            search = (end, far, stride, finest, tries)
+            end, stride = recursion.shave_parameter(f.program, work, *record, *search)
+            if not stride:
+                return end
+
     for run, (lower, upper) in enumerate(ends.tolist()):
         record = (boxes[run], index, data[run], errors[run], tuple(start[run]), outliers)
         finest = tolerance * (upper - lower)
-        lower = recursion.shave_parameter(f.program, work, *record, lower, upper, finest)
+        lower = shave(record, lower, upper, finest)
         if not np.isnan(lower):
-            upper = recursion.shave_parameter(f.program, work, *record, upper, lower, finest)
+            upper = shave(record, upper, lower, finest)
         ends[run] = np.nan if np.isnan(lower + upper) else (lower, upper)
     if refuted := np.isnan(ends[:, 0]).sum():
-        warn(
+        caution(
             f"no value of {names[index]} within bounds fits {refuted} of {len(data)} record(s), "
             "whose result is NaN; widen bounds, noise or initial, or allow outliers"
         )
@@ -249,7 +270,8 @@ def _report(flags: Flags, batched: bool, action: str) -> None:
     )
     if action == "raise":
         raise ValueError(problem)
-    warn(
+    caution(
         f"{problem}. The filter restarted at the steps marked in .inconsistent; "
-        "the guarantee does not hold for those records"
+        "the guarantee does not hold for those records",
+        "the data contradicted the bounds, and the filter restarted",
     )

@@ -10,10 +10,11 @@ from numpy.typing import ArrayLike
 
 from discrete import enclosure
 from discrete.arithmetic import WHOLE
+from discrete.cautions import caution
 from discrete.program import LOGISTIC, TENT, iterate, translate
 from discrete.records import interval, spread
 from sdefilter.checks import Array, as_floats, finite, integer
-from sdefilter.errors import unknown, warn
+from sdefilter.errors import unknown
 
 
 class Map:
@@ -75,8 +76,10 @@ class Map:
         The shape is (steps,), or (runs, steps) if `x0` or a parameter has shape (runs,).
         """
         orbits = self._iterate("x0", finite("x0", x0), integer("steps", steps))
-        if (escaped := ~np.isfinite(orbits).all(axis=-1)).any():
-            warn(f"{escaped.sum()} orbit(s) of {self.expression!r} diverged or left its domain")
+        lower, upper = self.program.domain
+        inside = np.isfinite(orbits) & (lower <= orbits) & (orbits <= upper)
+        if (escaped := ~inside.all(axis=-1)).any():
+            caution(f"{escaped.sum()} orbit(s) of {self.expression!r} diverged or left its domain")
         return orbits
 
     def image(self, lower: float, upper: float) -> tuple[Array, Array]:
@@ -121,11 +124,16 @@ def _checked(params: Mapping[str, Any]) -> dict[str, Array]:
     return values
 
 
-def parameters_per_run(f: Map, runs: int) -> Array:
-    """The parameters of the filters' argument `f`, with shape (runs, parameters)."""
+def as_map(f: Any) -> Map:
+    """Check that the argument `f` is a map."""
     if not isinstance(f, Map):
         raise TypeError(f"f must be a map, such as logistic(3.7) or Map('1 - 2*x**2'); got {f!r}")
-    return f._values((runs,))
+    return f
+
+
+def parameters_per_run(f: Map, runs: int) -> Array:
+    """The parameters of the filters' argument `f`, with shape (runs, parameters)."""
+    return as_map(f)._values((runs,))
 
 
 def _on_unit_interval(expression: str, lam: ArrayLike, most: float, form: int | None) -> Map:

@@ -1,4 +1,4 @@
-"""Checks of the arguments that the filters for maps share."""
+"""Checks of the arguments that the filters share."""
 
 from typing import Any
 
@@ -12,28 +12,33 @@ def records(y: Any) -> tuple[Array, bool]:
     array = as_floats("y", y)
     if array.ndim not in (1, 2) or not array.size:
         raise ValueError(f"y must have shape (N,) or (runs, N) and not be empty; got {array.shape}")
-    if np.isinf(array).any():
-        where = np.argwhere(np.isinf(array))[0].tolist()
-        raise ValueError(f"y is infinite at index {where}; use NaN for a sample not measured")
+    refuse_infinite(array)
     return np.array(np.atleast_2d(array), order="C"), array.ndim == 2
 
 
-def spread(name: str, value: Any, shape: tuple[int, ...]) -> Array:
-    """A copy of `value` broadcast to `shape`, which is (runs,) or (runs, N)."""
+def refuse_infinite(y: Array) -> None:
+    """Check that each sample is finite or NaN."""
+    if np.isinf(y).any():
+        where = np.argwhere(np.isinf(y))[0].tolist()
+        raise ValueError(f"y is infinite at index {where}; use NaN for a sample not measured")
+
+
+def spread(name: str, value: Any, shape: tuple[int, ...], each: str = "run") -> Array:
+    """A copy of `value` broadcast to `shape`, whose first axis counts `each`."""
     array = as_floats(name, value)
     if np.isnan(array).any():
         raise ValueError(f"{name} must not hold NaN; got {value!r}")
     try:
         return np.array(np.broadcast_to(array, shape), order="C")
     except ValueError:
-        each = "run" if len(shape) == 1 else "run and sample"
+        each += "" if len(shape) == 1 else " and sample"
         raise ValueError(
             f"{name} must be one number, or broadcast to {shape} with one per {each}; "
             f"got shape {array.shape}"
         ) from None
 
 
-def interval(name: str, value: Any, shape: tuple[int, ...]) -> Array:
+def interval(name: str, value: Any, shape: tuple[int, ...], each: str = "run") -> Array:
     """A pair (lower, upper) as an array of `shape` + (2,). An end may be infinite."""
     try:
         lower, upper = value
@@ -41,10 +46,19 @@ def interval(name: str, value: Any, shape: tuple[int, ...]) -> Array:
         raise TypeError(
             f"{name} must be a pair (lower, upper) of numbers or arrays; got {value!r}"
         ) from None
-    lower, upper = spread(f"{name}[0]", lower, shape), spread(f"{name}[1]", upper, shape)
+    lower = spread(f"{name}[0]", lower, shape, each)
+    upper = spread(f"{name}[1]", upper, shape, each)
     if (wrong := (lower > upper) | (lower == np.inf) | (upper == -np.inf)).any():
         raise ValueError(
             f"{name} must be (lower, upper) with lower <= upper and a finite number between them; "
             f"got ({lower[wrong][0]}, {upper[wrong][0]})"
         )
     return np.stack([lower, upper], axis=-1)
+
+
+def finite_interval(name: str, value: Any, shape: tuple[int, ...], each: str = "run") -> Array:
+    """As `interval`, with a finite length."""
+    ends = interval(name, value, shape, each)
+    if not np.isfinite(ends[..., 1] - ends[..., 0]).all():
+        raise ValueError(f"{name} must be finite; got {value!r}")
+    return ends

@@ -2,6 +2,8 @@
 
 With up to q outliers the state is held as `levels`, of shape (q + 1, 2): row j bounds the states
 that can be reached by disregarding at most j measurements.
+
+Compiled code does not hear Ctrl-C, so the costly loops do one piece of their work at a call.
 """
 
 import math
@@ -17,6 +19,17 @@ from sdefilter.checks import Array
 from sdefilter.jit import compiled
 
 Flags = NDArray[np.bool_]
+
+
+def piece_size(work: Work) -> int:
+    """How many samples to do at a call; a map without a closed form costs far more for each."""
+    return 2**17 if work is None else 2**10
+
+
+def pieces(samples: int, work: Work) -> list[tuple[int, int]]:
+    """Consecutive ranges (first, stop) of the samples of all runs, counted through."""
+    size = piece_size(work)
+    return [(first, min(first + size, samples)) for first in range(0, samples, size)]
 
 
 @compiled
@@ -56,13 +69,20 @@ def filter_intervals(
     history: Array,
     predicted: Array,
     inconsistent: Flags,
+    piece: tuple[int, int],
 ) -> None:
     """Fill `history` (runs, N, q + 1, 2), `predicted` (runs, N, 2) and `inconsistent`."""
-    levels = np.empty((history.shape[2], 2))
-    for run in range(len(y)):
-        box = boxes[run]
+    levels, steps = np.empty((history.shape[2], 2)), y.shape[1]
+    for run in range(piece[0] // steps, (piece[1] - 1) // steps + 1):
+        box, first = boxes[run], max(piece[0] - run * steps, 0)
         _fill(levels, (initial[run, 0], initial[run, 1]))
-        for k in range(y.shape[1]):
+        if first:
+            for j in range(len(levels)):
+                levels[j, 0], levels[j, 1] = (
+                    history[run, first - 1, j, 0],
+                    history[run, first - 1, j, 1],
+                )
+        for k in range(first, min(piece[1] - run * steps, steps)):
             measured = _consistent(y[run, k], (noise[run, k, 0], noise[run, k, 1]))
             ahead, corrected = _advance(program, levels, measured, box, work)
             if ia.is_empty(corrected):
@@ -83,12 +103,14 @@ def smooth_intervals(
     noise: Array,
     history: Array,
     inconsistent: Flags,
+    piece: tuple[int, int],
 ) -> None:
-    """Contract `history` backwards in place, never across a restart."""
-    count = history.shape[2]
+    """Contract `history` backwards in place, never across a restart. Pieces go last first."""
+    steps, count = history.shape[1:3]
     contracted = np.empty((count, 2))
-    for run in range(len(y)):
-        for k in range(y.shape[1] - 1, 0, -1):
+    for run in range(piece[0] // steps, (piece[1] - 1) // steps + 1):
+        first, stop = max(piece[0] - run * steps, 1), min(piece[1] - run * steps, steps)
+        for k in range(stop - 1, first - 1, -1):
             if inconsistent[run, k]:
                 continue
             measured = _consistent(y[run, k], (noise[run, k, 0], noise[run, k, 1]))
@@ -159,19 +181,24 @@ def shave_parameter(
     outliers: int,
     end: float,
     far: float,
+    stride: float,
     tolerance: float,
-) -> float:
-    """Move `end` towards `far` past values that one record refutes; NaN if it refutes them all."""
+    tries: int,
+) -> Pair:
+    """Move `end` towards `far` past values that one record refutes; NaN if it refutes them all.
+
+    Returns the new end, and the stride with which to go on after `tries` slices; zero if finished.
+    """
     levels = np.empty((outliers + 1, 2))
-    stride = far - end
-    while True:
+    for _ in range(tries):
         reach = far if abs(stride) >= abs(far - end) else end + stride
         box[index, 0], box[index, 1] = min(end, reach), max(end, reach)
         if _refuted(program, box, y, noise, initial, levels, work):
             if reach == far:
-                return math.nan
+                return math.nan, 0.0
             end, stride = reach, 2 * stride
         elif abs(stride) <= tolerance or end + 0.5 * stride == end:
-            return end
+            return end, 0.0
         else:
             stride *= 0.5
+    return end, stride

@@ -7,11 +7,11 @@ from typing import TYPE_CHECKING
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from discrete.cautions import caution
 from discrete.maps import Map, parameters_per_run
 from discrete.program import Program, evaluate
 from discrete.records import records, spread
 from sdefilter.checks import Array, finite
-from sdefilter.errors import warn
 from sdefilter.jit import compiled
 
 if TYPE_CHECKING:
@@ -70,6 +70,10 @@ def ukf(
         Of the initial state.
     noise_variance, process_variance : float or array_like
         Of v and of w; each broadcasts to the shape of `y`.
+
+    Returns
+    -------
+    UnscentedEstimate
     """
     data, batched = records(y)
     runs = (len(data),)
@@ -77,26 +81,29 @@ def ukf(
     failed_at = np.full(runs, -1, dtype=np.int64)
     p = parameters_per_run(f, len(data))
     first_variance = _variance("variance", variance, runs)
+    noise = _variance("noise_variance", noise_variance, data.shape)
     _filter(
         f.program,
         p,
         data,
         spread("mean", finite("mean", mean), runs),
         first_variance,
-        _variance("noise_variance", noise_variance, data.shape),
+        noise,
         _variance("process_variance", process_variance, data.shape),
         means,
         variances,
         failed_at,
     )
     if (failed := np.flatnonzero(failed_at >= 0)).size:
-        warn(
+        cause = "the map was not finite at a sigma point. Give the map a domain"
+        caution(
             f"the unscented filter failed in {failed.size} run(s), first in run {failed[0]} at "
-            f"index {failed_at[failed[0]]}: the map was not finite at a sigma point. "
-            "Give the map a domain"
+            f"index {failed_at[failed[0]]}: {cause}",
+            cause,
         )
-    if (variances[:, 0] < 1e-20 * first_variance).any():
-        warn(
+    # Against the noise too, since a precise sample or a vague prior also shrinks the variance.
+    if (variances[:, 0] < np.minimum(1e-20 * first_variance, 1e-10 * noise[:, 0])).any():
+        caution(
             "the variance fell to zero at the first step, as it does when the two sigma points "
             "straddle a fold of the map, so later samples are ignored. Move the mean off the "
             "fold, or give a process_variance"
@@ -136,8 +143,8 @@ def _filter(
             mean, variance = 0.5 * (above + below), 0.25 * (above - below) ** 2 + process[run, k]
             if not math.isnan(y[run, k]):
                 total = variance + noise[run, k]
-                gain = variance / total if total > 0.0 else 1.0
-                mean += gain * (y[run, k] - mean)
+                gain, rest = (variance / total, noise[run, k] / total) if total > 0 else (1.0, 0.0)
+                mean = rest * mean + gain * y[run, k]  # a huge prediction cannot round y away
                 variance = gain * noise[run, k]
             if not math.isfinite(mean + variance):
                 failed_at[run] = k

@@ -3,6 +3,7 @@
 from discrete.linear.coefficients import expansion
 from discrete.linear.drawing import plot_sets
 from discrete.linear.ellipsoid import Ellipsoid
+from discrete.linear.experiment import LinearExperiment
 from discrete.linear.gaussian import KalmanEstimate, kalman
 from discrete.linear.joint import JointEstimate, joint_filter
 from discrete.linear.polytope import Polytope
@@ -13,6 +14,7 @@ __all__ = [
     "Ellipsoid",
     "JointEstimate",
     "KalmanEstimate",
+    "LinearExperiment",
     "LinearSystem",
     "Polytope",
     "SetEstimate",

@@ -13,6 +13,7 @@ import heapq
 import numpy as np
 from numpy.typing import NDArray
 
+from discrete.linear.driving import Breakdown
 from sdefilter.checks import Array
 from sdefilter.jit import compiled
 
@@ -60,7 +61,7 @@ def clip(
             return corners, normals[used], offsets[used]
         margin *= 4
         if not np.isfinite(margin).all():
-            raise OverflowError("the set is too large for floating point; rescale the state")
+            raise Breakdown("the set is too large for floating point; rescale the state")
 
 
 @compiled

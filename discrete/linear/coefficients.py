@@ -13,7 +13,7 @@ from discrete.linear.system import LinearSystem
 from sdefilter.checks import finite
 from sdefilter.errors import unknown
 
-_FILTERS: dict[str, Callable[..., Any]] = {
+FILTERS: dict[str, Callable[..., Any]] = {
     "kalman": kalman,
     "minimax": set_filter,
     "joint": joint_filter,
@@ -29,7 +29,7 @@ def expansion(
     ----------
     orbits : array_like, shape (m, N), or (N,) for one
         Such as ``logistic([3.68, 3.9]).orbit(0.3, N)``.
-    y : array_like, shape (N,)
+    y : array_like, shape (N,), or (runs, N, 1) for a batch
     method : {"kalman", "minimax", "joint"}
     **options
         The keywords of `kalman`, `set_filter` or `joint_filter`, for a state of m + 1
@@ -39,13 +39,14 @@ def expansion(
     -------
     KalmanEstimate, SetEstimate or JointEstimate
     """
-    if method not in _FILTERS:
-        raise ValueError(unknown("method", method, _FILTERS))
+    if method not in FILTERS:
+        raise ValueError(unknown("method", method, FILTERS))
     basis = np.atleast_2d(finite("orbits", orbits))
-    if basis.ndim != 2 or basis.shape[1:] != np.shape(y)[:1]:
+    steps = np.shape(y)[1:2] if np.ndim(y) == 3 else np.shape(y)[:1]
+    if basis.ndim != 2 or not basis.shape[1] or basis.shape[1:] != steps:
         raise ValueError(
-            "orbits must have shape (m, N) or (N,), where y has N samples; "
+            "orbits must have shape (m, N) or (N,), where y is (N,) or (runs, N, 1) and N >= 1; "
             f"got {np.shape(orbits)} and {np.shape(y)}"
         )
     G = np.vstack([basis, np.ones(basis.shape[1])]).T[:, None, :]
-    return _FILTERS[method](LinearSystem(np.eye(len(basis) + 1), G), y, **options)
+    return FILTERS[method](LinearSystem(np.eye(len(basis) + 1), G), y, **options)

@@ -46,34 +46,46 @@ def plot_sets(
 
     if not isinstance(estimate, SetEstimate):
         raise TypeError(f"estimate must come from set_filter or joint_filter; got {estimate!r}")
-    count, dim = len(estimate.sets), estimate.sets[0].dim
+    if estimate.inconsistent.ndim == 2:
+        raise ValueError("estimate is a batch; choose one record, as in estimate.run(0)")
+    count, dim = len(estimate.sets), estimate.dim
     if dim == 1:
         raise ValueError("estimate has one component; plot its lower and upper against the step")
     plane = [integer("components", each, least=0, most=dim - 1) for each in components]
     if len(plane) != 2 or plane[0] == plane[1]:
         raise ValueError(f"components must be two different indices; got {components!r}")
     if steps is None:
-        steps = np.linspace(0, count - 1, min(count, 6)).astype(int).tolist()
+        kept = max(sum(not each.is_empty for each in estimate.sets), 1)
+        steps = np.linspace(0, kept - 1, min(kept, 6)).astype(int).tolist()
     chosen = [integer("steps", step, least=-count, most=count - 1) % count for step in steps]
+    if not chosen:
+        raise ValueError("steps must hold at least one index into y")
+    if 0 <= estimate.failed_at <= max(chosen):
+        raise ValueError(
+            f"steps must come before index {estimate.failed_at}, where the filter failed; "
+            f"got {chosen}"
+        )
     ellipsoids = _ellipsoids(estimate, kalman, level)
-    states = None if truth is None else trajectory(truth, count, dim)[:, plane]
+    states = None if truth is None else trajectory("truth", truth, estimate)[:, plane]
 
-    ax = axes_or_new(ax, (6.0, 4.5))
+    ax = axes_or_new(ax, (7.0, 4.5))
     for index, step in enumerate(chosen):
-        colour = series_style(index)["color"]
+        style = series_style(index)
+        colour = style["color"]
         corners = Polytope.from_vertices(estimate.sets[step].vertices[:, plane]).vertices
         ax.fill(*corners.T, color=colour, alpha=0.2, linewidth=0)
-        # The markers keep a set visible when it has collapsed to a point.
-        ax.plot(*np.vstack([corners, corners[:1]]).T, ".-", color=colour, label=f"k = {step + 1}")
+        ring = np.vstack([corners, corners[:1]]).T
+        # One marker tells the steps apart, and shows a set that has collapsed to a point.
+        ax.plot(*ring, **style | {"linestyle": "-"}, markevery=[0], label=f"k = {step + 1}")
         if ellipsoids:
             ax.plot(*_outline(ellipsoids[step], plane), "--", color=colour, linewidth=1)
     if ellipsoids:
-        ax.plot([], [], "--", color="grey", label=f"Kalman, {ellipsoids[0].level:.3g}σ")
+        ax.plot([], [], "--", color="0.4", label=f"Kalman, {ellipsoids[0].level:.3g}σ")
     if states is not None:
-        ax.plot(*states[chosen].T, "x", color="black", label="truth")
+        ax.plot(*states[chosen].T, "+", color="black", markersize=11, label="truth")
     ax.set(xlabel=f"$x_{{{plane[0] + 1}}}$", ylabel=f"$x_{{{plane[1] + 1}}}$")
     ax.locator_params(nbins=5)
-    ax.legend(fontsize="small")
+    ax.legend(loc="upper left", bbox_to_anchor=(1.01, 1), fontsize="small", frameon=False)
     return ax
 
 
@@ -87,7 +99,7 @@ def _ellipsoids(
         if level is not None:
             raise ValueError(f"level={level} sizes the ellipses; pass kalman= too, or omit it")
         return ()
-    shape = (len(estimate.sets), estimate.sets[0].dim)
+    shape = (len(estimate.sets), estimate.dim)
     if not isinstance(kalman, KalmanEstimate) or kalman.mean.shape != shape:
         raise ValueError(f"kalman must be a result of kalman() whose mean has shape {shape}")
     return kalman.ellipsoids(level)

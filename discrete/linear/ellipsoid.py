@@ -22,7 +22,7 @@ class Ellipsoid:
     @property
     def probability(self) -> float:
         """The mass that it holds of a Gaussian of full rank: 98.9 % at level 3 in 2-D."""
-        return float(gammainc(len(self.center) / 2, self.level**2 / 2))
+        return confidence(self.level, len(self.center))
 
     @property
     def bounds(self) -> tuple[Array, Array]:
@@ -35,7 +35,8 @@ class Ellipsoid:
         """Length, area or volume in n dimensions."""
         dim = len(self.center)
         ball = np.pi ** (dim / 2) / gamma(dim / 2 + 1) * self.level**dim
-        return float(ball * abs(np.linalg.det(square_root(self.cov))))
+        std, values, _ = _correlation_axes(self.cov)
+        return float(ball * np.prod(std * np.sqrt(values)))
 
     def contains(self, x: ArrayLike) -> Any:
         """Whether `x`, of shape (n,) or (..., n), is inside."""
@@ -48,6 +49,8 @@ def _correlation_axes(cov: Array) -> tuple[Array, Array, Array]:
     """Standard deviations, and the correlations' eigensystem, which units do not affect."""
     std = np.sqrt(np.diag(cov))
     unit = np.where(std > 0, std, 1.0)
+    if np.isnan(cov).any():  # that of a failed run
+        return std, std, cov
     values, vectors = np.linalg.eigh(cov / unit / unit[:, None])
     return std, np.maximum(values, 0), vectors
 
@@ -63,6 +66,11 @@ def whitening(region: Ellipsoid) -> Array:
     std, values, vectors = _correlation_axes(region.cov)
     unit = np.where(std > 0, std, np.maximum(1e-7 * np.abs(region.center), 1e-100))
     return (vectors / np.sqrt(np.maximum(values, 1e-14))).T / unit
+
+
+def confidence(level: float, dim: int) -> float:
+    """The mass of a Gaussian in `dim` dimensions within the Mahalanobis radius `level`."""
+    return float(gammainc(dim / 2, level**2 / 2))
 
 
 def confidence_level(level: float | None, probability: float | None, dim: int) -> float:

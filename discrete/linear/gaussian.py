@@ -1,33 +1,54 @@
 """The Kalman filter for a `LinearSystem`, in square-root form."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 from scipy.linalg import pinv, qr
 
+from discrete.linear.driving import Breakdown, check_size, drive, run_index
 from discrete.linear.ellipsoid import Ellipsoid, confidence_level, square_root
-from discrete.linear.system import LinearSystem, record
+from discrete.linear.system import LinearSystem
 from sdefilter.checks import Array, covariance, finite
+
+# An innovation below this share of the terms that form it is rounding error.
+_RESOLVED = 1e-14
 
 
 @dataclass(frozen=True, eq=False)
 class KalmanEstimate:
-    """The posterior `mean`, of shape (N, n), and `cov`, of shape (N, n, n)."""
+    """The result of `kalman`. For a batch, everything has a leading axis of runs.
+
+    Attributes
+    ----------
+    mean : ndarray, shape (N, n)
+    cov : ndarray, shape (N, n, n)
+    failed_at : int
+        The index from which the run is NaN, or −1.
+    """
 
     mean: Array
     cov: Array
+    failed_at: int | NDArray[np.int64] = -1
 
     @property
     def std(self) -> Array:
         """Each component's standard deviation, shape (N, n)."""
-        return np.sqrt(np.diagonal(self.cov, axis1=1, axis2=2))
+        return np.sqrt(np.diagonal(self.cov, axis1=-2, axis2=-1))
+
+    def run(self, index: int) -> "KalmanEstimate":
+        """The result for one record of a batch."""
+        i = run_index(index, self.failed_at)
+        return KalmanEstimate(self.mean[i], self.cov[i], int(np.take(self.failed_at, i)))
 
     def ellipsoids(
         self, level: float | None = None, *, probability: float | None = None
-    ) -> tuple[Ellipsoid, ...]:
-        """One region per sample, of `level` (by default 3) sigmas or holding `probability`."""
-        radius = confidence_level(level, probability, self.mean.shape[1])
+    ) -> tuple[Any, ...]:
+        """One `Ellipsoid` per sample, of `level` (by default 3) sigmas or holding `probability`."""
+        radius = confidence_level(level, probability, self.mean.shape[-1])
+        if self.mean.ndim == 3:
+            return tuple(self.run(i).ellipsoids(radius) for i in range(len(self.mean)))
         return tuple(Ellipsoid(*each, radius) for each in zip(self.mean, self.cov, strict=True))
 
 
@@ -44,20 +65,13 @@ class KalmanRecursion:
         self.root = square_root(covariance("cov", cov, system.dim))
         self.input_root = system.Gamma @ square_root(covariance("Q", Q, system.Gamma.shape[1]))
         self.noise_root = system.H @ square_root(covariance("R", R, system.H.shape[1]))
+        self.blank: tuple[Any, ...] = (self.mean * np.nan, self.root * np.nan)
 
-    @property
-    def cov(self) -> Array:
-        """The covariance, shape (n, n)."""
-        return self.root @ self.root.T
-
-    def advance(self, step: int, y: Array, G: Array) -> None:
-        """Predict, and take in the sample `y`."""
-        mean, root = self.A @ self.mean, np.hstack([self.A @ self.root, self.input_root])
-        if not max(np.abs(root).max(), np.abs(mean).max()) < 1e150:
-            raise OverflowError(
-                f"the estimate passed 1e150 at index {step} of y; "
-                "measure the unstable modes of A, or shorten the record"
-            )
+    def advance(self, step: int, y: Array, G: Array) -> tuple[Array, Array]:
+        """Predict, take in the sample `y`, and return the mean and covariance."""
+        with np.errstate(over="ignore", invalid="ignore"):
+            mean, root = self.A @ self.mean, np.hstack([self.A @ self.root, self.input_root])
+        check_size("estimate", mean, root)
         seen = ~np.isnan(y)
         if seen.any():
             G, noise = G[seen], self.noise_root[seen]
@@ -66,10 +80,17 @@ class KalmanRecursion:
             # Rank is judged against each row's rounding error, whatever the sensors' units.
             scale = np.abs(G) @ np.abs(root).max(axis=1) + np.abs(noise).max(axis=1)
             scale[scale == 0] = 1.0
-            gain = root @ pinv(innovation_root / scale[:, None], atol=1e-14, rtol=0) / scale
+            scaled = innovation_root / scale[:, None]
+            if (noise.any(axis=1) & (np.abs(scaled).max(axis=1) < _RESOLVED)).any():
+                raise Breakdown(
+                    "the variance of what is not measured is so large that rounding hides the "
+                    "measurement; measure the unstable modes of A, or lower cov"
+                )
+            gain = root @ pinv(scaled, atol=_RESOLVED, rtol=0) / scale
             mean = mean + gain @ (y[seen] - G @ mean)
             root = root - gain @ innovation_root
         self.mean, self.root = mean, qr(root.T, mode="r")[0][: len(mean)].T
+        return mean, self.root @ self.root.T
 
 
 def kalman(
@@ -86,7 +107,7 @@ def kalman(
     Parameters
     ----------
     system : LinearSystem
-    y : array_like, shape (N, m), or (N,) if m is 1
+    y : array_like, shape (N, m) or (runs, N, m), or (N,) if m is 1
         ``y[0]`` measures the state one step after the initial one. NaN means not measured.
     mean : array_like, shape (n,)
         The mean of x₀.
@@ -97,11 +118,5 @@ def kalman(
     -------
     KalmanEstimate
     """
-    samples, sensors = record(system, y)
-    recursion = KalmanRecursion(system, mean, cov, Q, R)
-    means, covs = [], []
-    for step, (sample, G) in enumerate(zip(samples, sensors, strict=True)):
-        recursion.advance(step, sample, G)
-        means.append(recursion.mean)
-        covs.append(recursion.cov)
-    return KalmanEstimate(np.array(means), np.array(covs))
+    (means, covs), failed_at = drive(system, y, lambda: KalmanRecursion(system, mean, cov, Q, R))
+    return KalmanEstimate(np.array(means), np.array(covs), failed_at)

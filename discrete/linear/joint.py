@@ -1,17 +1,18 @@
 """The set filter, narrowed at each step by the Kalman filter's confidence region."""
 
-from dataclasses import dataclass
-from typing import Literal
+from dataclasses import dataclass, replace
+from typing import Any, Literal
 
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy.optimize import nnls
 
-from discrete.linear.ellipsoid import Ellipsoid, confidence_level, whitening
+from discrete.linear.driving import drive
+from discrete.linear.ellipsoid import Ellipsoid, confidence, confidence_level, whitening
 from discrete.linear.gaussian import KalmanEstimate, KalmanRecursion
 from discrete.linear.polytope import Polytope
-from discrete.linear.sets import MAX_FACES, SetEstimate, SetRecursion
-from discrete.linear.system import LinearSystem, record
+from discrete.linear.sets import MAX_FACES, SetEstimate, SetRecursion, reported
+from discrete.linear.system import LinearSystem, as_system
 from sdefilter.checks import Array
 from sdefilter.errors import unknown
 
@@ -39,9 +40,39 @@ class JointEstimate(SetEstimate):
     probability: float
 
     @property
-    def guaranteed(self) -> bool:
+    def guaranteed(self) -> Any:
         """Always false: a confidence region can exclude the state."""
-        return False
+        return self._per_run(False)
+
+    def run(self, index: int) -> "JointEstimate":
+        """The result for one record of a batch."""
+        return replace(self, **vars(super().run(index)), kalman=self.kalman.run(index))
+
+
+@dataclass
+class _JointRecursion:
+    bounded: SetRecursion
+    gaussian: KalmanRecursion
+    region: str
+    level: float
+    feedback: bool
+
+    def __post_init__(self) -> None:
+        self.blank = self.bounded.blank + self.gaussian.blank
+
+    def advance(self, step: int, y: Array, G: Array) -> tuple[Polytope, bool, Array, Array]:
+        bounded, gaussian = self.bounded, self.gaussian
+        bounded.advance(step, y, G)
+        ellipsoid = Ellipsoid(*gaussian.advance(step, y, G), self.level)
+        cut = _cut_by_box if self.region == "box" else _cut_by_ellipsoid
+        narrowed = cut(bounded.set, ellipsoid, bounded.max_faces)
+        if narrowed.is_empty:
+            bounded.flag(step)
+        else:
+            bounded.set = narrowed
+        if self.feedback and not bounded.set.contains(gaussian.mean):
+            gaussian.mean = _most_probable_point(bounded.set, ellipsoid)
+        return bounded.set, bounded.inconsistent, gaussian.mean, ellipsoid.cov
 
 
 def joint_filter(
@@ -80,34 +111,27 @@ def joint_filter(
     -------
     JointEstimate
     """
-    samples, sensors = record(system, y)
-    bounded = SetRecursion(system, initial, disturbance, noise, max_faces, on_inconsistent)
-    gaussian = KalmanRecursion(system, mean, cov, Q, R)
-    level = confidence_level(level, probability, system.dim)
+    radius = confidence_level(level, probability, as_system(system).dim)
     if region not in ("ellipsoid", "box"):
         raise ValueError(unknown("region", region, ("ellipsoid", "box")))
     if not isinstance(feedback, bool | np.bool_):
         raise TypeError(f"feedback must be True or False; got {feedback!r}")
-    cut = _cut_by_box if region == "box" else _cut_by_ellipsoid
-    sets, means, covs = [], [], []
-    for step, (sample, G) in enumerate(zip(samples, sensors, strict=True)):
-        bounded.advance(step, sample, G)
-        gaussian.advance(step, sample, G)
-        ellipsoid = Ellipsoid(gaussian.mean, gaussian.cov, level)
-        narrowed = cut(bounded.set, ellipsoid, max_faces)
-        if narrowed.is_empty:
-            bounded.flag(step)
-        else:
-            bounded.set = narrowed
-        if feedback and not bounded.set.contains(gaussian.mean):
-            gaussian.mean = _most_probable_point(bounded.set, ellipsoid)
-        sets.append(bounded.set)
-        means.append(gaussian.mean)
-        covs.append(ellipsoid.cov)
+
+    def begin() -> _JointRecursion:
+        bounded = SetRecursion(system, initial, disturbance, noise, max_faces, on_inconsistent)
+        gaussian = KalmanRecursion(system, mean, cov, Q, R)
+        return _JointRecursion(bounded, gaussian, region, radius, feedback)
+
+    (sets, flags, means, covs), failed_at = drive(system, y, begin)
     advice = "the filter went on from the measurement. Raise level, or widen the bounds"
-    inconsistent = bounded.report(len(sets), advice)
-    estimate = KalmanEstimate(np.array(means), np.array(covs))
-    return JointEstimate(tuple(sets), inconsistent, estimate, level, ellipsoid.probability)
+    return JointEstimate(
+        sets,
+        reported(flags, advice),
+        KalmanEstimate(np.array(means), np.array(covs), failed_at),
+        radius,
+        confidence(radius, system.dim),
+        failed_at=failed_at,
+    )
 
 
 def _cut_by_tangents(

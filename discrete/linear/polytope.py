@@ -155,12 +155,17 @@ class Polytope:
         if rows.ndim != 2 or rows.shape[1] != self.dim or not rows.size:
             raise ValueError(f"the matrix must have shape (rows, {self.dim}); got {rows.shape}")
         if self.is_empty:
-            return Polytope(np.empty((0, len(rows))), np.empty((0, len(rows))), np.empty(0))
+            return empty_set(len(rows))
         return enclose(*sum_of_images((rows, self)))
 
     def __repr__(self) -> str:
         size = f"{len(self.vertices)} vertices, {len(self.offsets)} faces"
         return f"<Polytope in {self.dim}-D: {'empty' if self.is_empty else size}>"
+
+
+def empty_set(dim: int) -> Polytope:
+    """The polytope in `dim` dimensions that holds no point."""
+    return Polytope(np.empty((0, dim)), np.empty((0, dim)), np.empty(0))
 
 
 def as_points(x: ArrayLike, dim: int) -> Array:

@@ -1,88 +1,135 @@
 """The guaranteed filter: every state that agrees with the bounds and the measurements."""
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from discrete.cautions import caution
 from discrete.linear.clipping import clip, rounding
+from discrete.linear.driving import check_size, drive, run_index
 from discrete.linear.polytope import (
     Polytope,
     as_polytope,
+    empty_set,
     enclose,
     sum_of_images,
     supporting_halfspaces,
 )
-from discrete.linear.system import LinearSystem, record
+from discrete.linear.system import LinearSystem
 from sdefilter.checks import Array, finite, integer
-from sdefilter.errors import unknown, warn
+from sdefilter.errors import unknown
 
 MAX_FACES = 64
-_LARGEST = 1e150
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class SetEstimate:
-    """One set of states per sample.
+    """One set of states per sample. For a batch, everything has a leading axis of runs.
 
     Attributes
     ----------
     sets : tuple of Polytope
     inconsistent : ndarray of bool, shape (N,)
         Steps at which the intersection was empty, which shows that some bound was wrong.
+    failed_at : int
+        The index from which the sets are empty and their measures NaN, or −1.
     """
 
-    sets: tuple[Polytope, ...]
+    sets: tuple[Any, ...]
     inconsistent: NDArray[np.bool_]
+    failed_at: int | NDArray[np.int64] = field(default=-1, kw_only=True)
 
     @property
-    def guaranteed(self) -> bool:
-        """Whether the sets must hold the state if the bounds do; false once they are refuted."""
-        return not self.inconsistent.any()
+    def dim(self) -> int:
+        """n, the number of components of the state."""
+        return self._flat[0].dim
+
+    @property
+    def guaranteed(self) -> Any:
+        """Whether every set must hold the state if the bounds do; false if refuted or failed."""
+        return self._per_run(~self.inconsistent.any(axis=-1) & (self.failed_at < 0))
 
     @cached_property
     def center(self) -> Array:
         """The centres of the smallest enclosing balls, shape (N, n)."""
-        return np.array([each.center for each in self.sets])
+        return self._of_each(lambda each: each.center)
 
     @cached_property
     def radius(self) -> Array:
         """The worst-case error of `center`, shape (N,)."""
-        return np.array([each.radius for each in self.sets])
+        return self._of_each(lambda each: each.radius)
 
     @cached_property
     def volume(self) -> Array:
         """The sets' volumes, shape (N,)."""
-        return np.array([each.volume for each in self.sets])
+        return self._of_each(lambda each: np.nan if each.is_empty else each.volume)
 
     @cached_property
     def lower(self) -> Array:
         """The least value of each component, shape (N, n)."""
-        return np.array([each.bounds[0] for each in self.sets])
+        return self._of_each(lambda each: each.bounds[0])
 
     @cached_property
     def upper(self) -> Array:
         """The greatest value of each component, shape (N, n)."""
-        return np.array([each.bounds[1] for each in self.sets])
+        return self._of_each(lambda each: each.bounds[1])
 
     def contains(self, x: ArrayLike) -> NDArray[np.bool_]:
-        """Whether each set holds its row of `x`, which is (N, n), or (n,) for a fixed state."""
-        states = trajectory(x, len(self.sets), self.sets[0].dim)
-        return np.array([s.contains(state) for s, state in zip(self.sets, states, strict=True)])
+        """Whether each set holds its row of `x`: (runs, N, n), (N, n), or (n,) if it is fixed."""
+        states = trajectory("x", x, self).reshape(-1, self.dim)
+        held = [each.contains(state) for each, state in zip(self._flat, states, strict=True)]
+        return np.reshape(held, self.inconsistent.shape)
+
+    def run(self, index: int) -> "SetEstimate":
+        """The result for one record of a batch."""
+        i = run_index(index, self.failed_at)
+        failed_at = int(np.take(self.failed_at, i))
+        return SetEstimate(self.sets[i], self.inconsistent[i], failed_at=failed_at)
 
     def __repr__(self) -> str:
-        size = f"{len(self.sets)} sets in {self.sets[0].dim}-D"
-        return f"<{type(self).__name__}: {size}, guaranteed={self.guaranteed}>"
+        size = f"{' × '.join(map(str, self.inconsistent.shape))} sets in {self.dim}-D"
+        return f"<{type(self).__name__}: {size}, guaranteed={np.all(self.guaranteed)}>"
+
+    @cached_property
+    def _flat(self) -> list[Polytope]:
+        runs = self.sets if self.inconsistent.ndim == 2 else [self.sets]
+        return [each for run in runs for each in run]
+
+    def _of_each(self, measure: Callable[[Polytope], Any]) -> Array:
+        values = np.array([measure(each) for each in self._flat])
+        return values.reshape(self.inconsistent.shape + values.shape[1:])
+
+    def _per_run(self, flags: Any) -> Any:
+        shape = self.inconsistent.shape[:-1]
+        return np.full(shape, flags) if shape else bool(flags)
 
 
-def trajectory(x: ArrayLike, steps: int, dim: int) -> Array:
-    """States of shape (steps, dim), from that shape or from one fixed state."""
-    states = finite("x", x)
-    if states.shape not in ((dim,), (steps, dim)):
-        raise ValueError(f"x must have shape ({steps}, {dim}) or ({dim},); got {states.shape}")
-    return np.broadcast_to(states, (steps, dim))
+def trajectory(name: str, x: ArrayLike, estimate: SetEstimate) -> Array:
+    """One state per set, from as many, from one record's, or from one fixed state."""
+    states, shape = finite(name, x), (*estimate.inconsistent.shape, estimate.dim)
+    allowed = [shape[first:] for first in range(len(shape))]
+    if states.shape not in allowed:
+        shapes = " or ".join(map(str, allowed))
+        raise ValueError(f"{name} must have shape {shapes}; got {states.shape}")
+    return np.broadcast_to(states, shape)
+
+
+def reported(flags: Any, advice: str) -> NDArray[np.bool_]:
+    """The marks of empty intersections as an array, after one warning if there are any."""
+    inconsistent = np.array(flags)
+    if inconsistent.any():
+        *run, step = np.argwhere(inconsistent)[0]
+        where = f"index {step} of y" + (f" in run {run[0]}" if run else "")
+        caution(
+            f"the intersection was empty at {inconsistent.sum()} step(s), first at {where}, "
+            f"so the sets may miss the state; {advice}",
+            "an intersection was empty, so the sets may miss the state",
+        )
+    return inconsistent
 
 
 class SetRecursion:
@@ -112,12 +159,14 @@ class SetRecursion:
         if on_inconsistent not in ("restart", "raise"):
             raise ValueError(unknown("on_inconsistent", on_inconsistent, ("restart", "raise")))
         self.raises = on_inconsistent == "raise"
-        self.empty_steps: set[int] = set()
+        self.inconsistent = False
+        self.blank: tuple[Any, ...] = (empty_set(system.dim), False)
         self._errors_by_pattern: dict[bytes, Polytope] = {}
 
-    def advance(self, step: int, y: Array, G: Array) -> None:
-        """Predict, and take in the sample `y`."""
-        lower, upper, normals, offsets = self._predict(step)
+    def advance(self, step: int, y: Array, G: Array) -> tuple[Polytope, bool]:
+        """Predict and take in `y`; return the set, and whether the intersection was empty."""
+        self.inconsistent = False
+        lower, upper, normals, offsets = self._predict()
         seen = ~np.isnan(y)
         if seen.any():
             sample = y[seen], G[seen], self._errors(seen)
@@ -127,6 +176,7 @@ class SetRecursion:
                 self.set = self._restart(lower, upper, *sample)
         if not seen.any() or self.set.is_empty:
             self.set = Polytope(*clip(lower, upper, normals, offsets, self.max_faces, 0))
+        return self.set, self.inconsistent
 
     def flag(self, step: int) -> None:
         """Note an empty intersection, or raise if that was asked for."""
@@ -135,26 +185,14 @@ class SetRecursion:
                 f"the intersection is empty at index {step} of y: the data contradict the model; "
                 "widen the bounds, or pass on_inconsistent='restart'"
             )
-        self.empty_steps.add(step)
+        self.inconsistent = True
 
-    def report(self, steps: int, advice: str) -> NDArray[np.bool_]:
-        """Warn once of any empty intersections, and mark them among `steps` steps."""
-        if self.empty_steps:
-            warn(
-                f"the intersection was empty at {len(self.empty_steps)} step(s), first at index "
-                f"{min(self.empty_steps)} of y, so the sets may miss the state; {advice}"
-            )
-        return np.isin(np.arange(steps), list(self.empty_steps))
-
-    def _predict(self, step: int) -> tuple[Array, Array, Array, Array]:
+    def _predict(self) -> tuple[Array, Array, Array, Array]:
         if self.static:
             return *self.set.bounds, self.set.normals, self.set.offsets
-        points, error = sum_of_images((self.system.A, self.set), *self.inputs)
-        if not np.abs(points).max() < _LARGEST:
-            raise OverflowError(
-                f"the set passed {_LARGEST:g} at index {step} of y; "
-                "measure the unstable modes of A, or shorten the record"
-            )
+        with np.errstate(over="ignore", invalid="ignore"):
+            points, error = sum_of_images((self.system.A, self.set), *self.inputs)
+        check_size("set", points)
         lower, upper = points.min(axis=0) - error, points.max(axis=0) + error
         return lower, upper, *supporting_halfspaces(points, error)
 
@@ -220,7 +258,7 @@ def set_filter(
     Parameters
     ----------
     system : LinearSystem
-    y : array_like, shape (N, m), or (N,) if m is 1
+    y : array_like, shape (N, m) or (runs, N, m), or (N,) if m is 1
         ``y[0]`` measures the state one step after the initial one. NaN means not measured.
     initial, noise, disturbance : Polytope
         Sets that hold x₀, every v and every w. By default there is no disturbance.
@@ -235,11 +273,10 @@ def set_filter(
     -------
     SetEstimate
     """
-    samples, sensors = record(system, y)
-    recursion = SetRecursion(system, initial, disturbance, noise, max_faces, on_inconsistent)
-    sets = []
-    for step, (sample, G) in enumerate(zip(samples, sensors, strict=True)):
-        recursion.advance(step, sample, G)
-        sets.append(recursion.set)
+    (sets, flags), failed_at = drive(
+        system,
+        y,
+        lambda: SetRecursion(system, initial, disturbance, noise, max_faces, on_inconsistent),
+    )
     advice = "the filter restarted from the measurement. Widen initial, disturbance or noise"
-    return SetEstimate(tuple(sets), recursion.report(len(sets), advice))
+    return SetEstimate(sets, reported(flags, advice), failed_at=failed_at)

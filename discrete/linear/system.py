@@ -3,6 +3,7 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
+from discrete.records import refuse_infinite
 from sdefilter.checks import Array, as_floats, finite
 
 
@@ -51,20 +52,29 @@ def _input_matrix(name: str, value: ArrayLike | None, rows: int) -> Array:
     return matrix
 
 
-def record(system: LinearSystem, y: ArrayLike) -> tuple[Array, Array]:
-    """Check `y` against `system`; return it as (N, m), and G as (N, m, n)."""
+def as_system(system: LinearSystem) -> LinearSystem:
+    """Check that the argument `system` is a linear system."""
     if not isinstance(system, LinearSystem):
         raise TypeError(f"system must be a LinearSystem(A, G); got {system!r}")
-    given, m = as_floats("y", y), system.measured
+    return system
+
+
+def record(system: LinearSystem, y: ArrayLike) -> tuple[Array, Array, bool]:
+    """Return `y` as (runs, N, m), G as (N, m, n), and whether `y` was given with a runs axis."""
+    m, given = as_system(system).measured, as_floats("y", y)
     samples = given[:, None] if given.ndim == 1 else given
-    if samples.ndim != 2 or samples.shape[1] != m or not len(samples):
-        shapes = "(N,) or (N, 1)" if m == 1 else f"(N, {m})"
-        raise ValueError(f"y must be one record of shape {shapes}, N >= 1; got {given.shape}")
-    if np.isinf(samples).any():
-        where = np.argwhere(np.isinf(samples))[0, 0]
-        raise ValueError(f"y is infinite at index {where}; use NaN for a sample not measured")
-    if system.G.ndim == 3 and len(system.G) != len(samples):
+    if samples.ndim not in (2, 3) or samples.shape[-1] != m or not samples.size:
+        flat = "(N,), " if m == 1 else ""
+        mend = "; for many scalar records pass y[..., None]" if flat and given.ndim == 2 else ""
         raise ValueError(
-            f"y has {len(samples)} samples but G has {len(system.G)} matrices; give one per sample"
+            f"y must have shape {flat}(N, {m}) or (runs, N, {m}), and not be empty; "
+            f"got {given.shape}{mend}"
         )
-    return samples, np.broadcast_to(system.G, (len(samples), m, system.dim))
+    refuse_infinite(given)
+    steps = samples.shape[-2]
+    if system.G.ndim == 3 and len(system.G) != steps:
+        raise ValueError(
+            f"y has {steps} samples but G has {len(system.G)} matrices; give one per sample"
+        )
+    sensors = np.broadcast_to(system.G, (steps, m, system.dim))
+    return samples.reshape(-1, steps, m), sensors, given.ndim == 3

@@ -76,3 +76,8 @@ def test_an_escaping_orbit_warns():
 def test_bad_maps_are_refused(arguments, message):
     with pytest.raises(ValueError, match=message):
         discrete.Map(*arguments)
+
+
+def test_an_orbit_that_leaves_the_declared_domain_is_warned_of():
+    with pytest.warns(UserWarning, match="left its domain"):
+        discrete.Map("2 * x", domain=(0, 1)).orbit(0.4, 3)

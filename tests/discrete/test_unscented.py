@@ -1,3 +1,5 @@
+import warnings
+
 import numpy as np
 import pytest
 
@@ -37,3 +39,12 @@ def test_a_negative_variance_is_refused():
 def test_a_start_on_the_fold_is_warned_of():
     with pytest.warns(UserWarning, match="fold"):
         discrete.ukf(discrete.logistic(3.7), [0.9], mean=0.5, variance=0.01, noise_variance=0.01)
+
+
+@pytest.mark.parametrize(("variance", "noise"), [(0.01, 0.0), (1e20, 1e-6)])
+def test_an_exact_sample_or_a_vague_prior_is_followed_without_a_warning(variance, noise):
+    with warnings.catch_warnings(action="error"):
+        u = discrete.ukf(
+            discrete.logistic(3.7), [0.6], mean=0.2, variance=variance, noise_variance=noise
+        )
+    assert u.mean[0] == pytest.approx(0.6, abs=1e-5)

@@ -145,11 +145,6 @@ def test_sensors_that_contradict_each_other_leave_the_prediction():
     np.testing.assert_allclose(result.sets[0].bounds, [[-0.5], [0.5]])
 
 
-def test_an_unmeasured_unstable_mode_overflows_loudly():
-    with pytest.raises(OverflowError, match="unstable"):
-        set_filter(LinearSystem(1e20, 0), np.zeros(20), initial=cube(1), noise=cube(1))
-
-
 @pytest.mark.parametrize(
     ("change", "message"),
     [

@@ -1,0 +1,84 @@
+"""What the ready-made experiments share: their methods, their noise and their steps."""
+
+import functools
+from abc import abstractmethod
+from collections.abc import Callable, Mapping
+from typing import Any, ClassVar, NamedTuple
+
+import numpy as np
+
+from discrete.cautions import gathered
+from sdefilter.checks import Array
+from sdefilter.errors import unknown
+from sdefilter.studies.experiment import Experiment, Track
+from sdefilter.studies.running import labelled
+
+# The bound that the guaranteed filters assume for each law of noise, in standard deviations.
+_REACH = {"uniform": float(np.sqrt(3)), "gaussian": 3.0}
+
+
+class Method(NamedTuple):
+    """A filter, with the keywords that add to the experiment's or replace them."""
+
+    name: str
+    options: dict[str, Any]
+
+
+class DiscreteExperiment(Experiment):
+    """Records in whole steps, with white noise of one of two laws."""
+
+    filters: ClassVar[Mapping[str, Callable[..., Any]]]
+    # The shape of one sample of y.
+    sample_shape: tuple[int, ...] = ()
+
+    def __init__(self, noise: str) -> None:
+        if not isinstance(noise, str):
+            raise TypeError(
+                f"noise must be 'uniform' or 'gaussian', sized by snr_db; got {noise!r}"
+            )
+        if noise not in _REACH:
+            raise ValueError(unknown("noise", noise, _REACH))
+        self.noise, self.reach = noise, _REACH[noise]
+
+    @abstractmethod
+    def _estimate(self, method: Method, y: Array, snr_db: float) -> tuple[Array, Array, Array]:
+        """The point estimates and their intervals' ends, each (runs, N)."""
+
+    def methods(self, methods: Any) -> dict[str, Any]:
+        """The filters by label. Each is tried on one sample, so that bad options fail at once."""
+        every = isinstance(methods, str) and methods == "all"
+        named = labelled(list(self.filters) if every else methods)
+        chosen = {label: self._method(method) for label, method in named.items()}
+        for method in chosen.values():
+            self._track(method, np.full((1, 1, *self.sample_shape), np.nan), 0.0)
+        return chosen
+
+    def _method(self, method: Any) -> Method:
+        if isinstance(method, Method):
+            return method
+        options = {}
+        if isinstance(method, functools.partial) and not method.args:
+            method, options = method.func, method.keywords
+        for name, function in self.filters.items():
+            if method is function or (isinstance(method, str) and method == name):
+                return Method(name, options)
+        raise ValueError(unknown("method", method, self.filters))
+
+    def _track(self, method: Method, y: Array, snr_db: float) -> Track:
+        with gathered() as notes:
+            return Track(*self._estimate(method, y, snr_db), frozenset(notes))
+
+    def _unit_noise(self, rng: np.random.Generator, shape: int | tuple[int, int]) -> Array:
+        if self.noise == "gaussian":
+            return rng.standard_normal(shape)
+        return self.reach * rng.uniform(-1, 1, shape)
+
+
+def step_count(t: Array) -> int:
+    """The length of a record whose times are `t`."""
+    if not np.allclose(np.diff(t), 1, rtol=0, atol=1e-9):
+        raise ValueError(
+            "t must count the steps one by one, as range(100) does, and dt cannot be swept; "
+            f"got steps of {np.diff(t).min():g} to {np.diff(t).max():g}"
+        )
+    return len(t)

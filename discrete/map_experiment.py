@@ -1,0 +1,126 @@
+"""A scalar map as the subject of a sweep."""
+
+from collections.abc import Iterator, Mapping
+from typing import Any, ClassVar, Literal
+
+import numpy as np
+
+from discrete.cautions import gathered
+from discrete.experiment import DiscreteExperiment, Method, step_count
+from discrete.guaranteed import minimax
+from discrete.maps import Map, as_map
+from discrete.records import finite_interval
+from discrete.unscented import ukf
+from sdefilter.checks import Array, run_generators
+from sdefilter.studies.experiment import Records, Track
+from sdefilter.studies.running import Z95
+
+_ORBITS, _STEPS = 256, 3000
+
+
+class MapExperiment(DiscreteExperiment):
+    """Noisy orbits of a map, for `sdefilter.sweep` with the methods "minimax" and "ukf".
+
+    The filters are told the bounds, or the moments, of the initial state and of the noise. Give
+    other keywords as ``functools.partial(discrete.minimax, smooth=True)``.
+
+    Parameters
+    ----------
+    f : Map
+        With one value of each parameter; ``sweep(params=...)`` varies them.
+    initial : (lower, upper)
+        Each run starts at a point drawn uniformly from this interval.
+    noise : {"uniform", "gaussian"}
+        The law of the measurement noise. `minimax` takes Gaussian noise to be within 3σ.
+
+    Attributes
+    ----------
+    variance : float
+        Of long orbits from `initial`, in the state's units squared. It defines SNR and NMSE.
+    """
+
+    filters: ClassVar = {"minimax": minimax, "ukf": ukf}
+
+    def __init__(
+        self,
+        f: Map,
+        *,
+        initial: tuple[float, float],
+        noise: Literal["uniform", "gaussian"] = "uniform",
+    ) -> None:
+        super().__init__(noise)
+        self.f = as_map(f)
+        if per_run := [name for name, value in f.params.items() if value.ndim]:
+            raise ValueError(
+                f"f must have one value of {per_run[0]!r}; "
+                f"vary it with sweep(params={{{per_run[0]!r}: [...]}})"
+            )
+        lower, upper = finite_interval("initial", initial, (1,))[0].tolist()
+        if lower < f.program.domain[0] or upper > f.program.domain[1]:
+            raise ValueError(
+                f"initial must lie within the map's domain {f.program.domain}; got {initial!r}"
+            )
+        self.initial = lower, upper
+        self.variance = self._stationary_variance()
+
+    def with_params(self, **values: float) -> "MapExperiment":
+        """The same experiment with other values of the map's parameters."""
+        law: Any = self.noise
+        return MapExperiment(self.f.with_params(**values), initial=self.initial, noise=law)
+
+    def records(self, t: Array, snr_db: float, runs: range, seed: int) -> Records:
+        """The states `x` and measurements `y` of the given runs, each (runs, len(t))."""
+        steps, rngs = step_count(t), run_generators(seed, runs)
+        x = self._orbits(np.array([rng.uniform(*self.initial) for rng in rngs]), steps)
+        noise = np.array([self._unit_noise(rng, steps) for rng in rngs])
+        return Records(x, x + self._deviation(snr_db) * noise, self.variance)
+
+    def track(
+        self, method: Method, t: Array, y: Array, snr_db: float, runs: range, seed: int
+    ) -> Iterator[Track]:
+        """Filter the records `y`, of shape (runs, len(t))."""
+        yield self._track(method, y, snr_db)
+
+    def describe(self) -> Mapping[str, Any]:
+        """All that decides the results."""
+        return {"model": f"{self.f!r} from {self.initial}, with {self.noise} noise"}
+
+    def _estimate(self, method: Method, y: Array, snr_db: float) -> tuple[Array, Array, Array]:
+        (lower, upper), deviation = self.initial, self._deviation(snr_db)
+        told: dict[str, Any]
+        if method.name == "minimax":
+            bound = self.reach * deviation
+            told = {"initial": self.initial, "noise": (-bound, bound)}
+            r = minimax(self.f, y, **told | method.options)
+            return r.point, r.lower, r.upper
+        told = {"mean": (lower + upper) / 2, "variance": (upper - lower) ** 2 / 12}
+        u = ukf(self.f, y, **told | {"noise_variance": deviation**2} | method.options)
+        half = Z95 * np.sqrt(u.variance)
+        return u.mean, u.mean - half, u.mean + half
+
+    def _deviation(self, snr_db: float) -> float:
+        return float(np.sqrt(self.variance / 10 ** (snr_db / 10)))
+
+    def _orbits(self, starts: Array, steps: int) -> Array:
+        with gathered():  # a sweep counts the orbits that escape
+            x = self.f.orbit(starts, steps)
+        return np.where(np.isfinite(x), x, np.nan)
+
+    def _stationary_variance(self) -> float:
+        x = self._orbits(np.random.default_rng(0).uniform(*self.initial, _ORBITS), _STEPS)
+        x = x[np.isfinite(x).all(axis=1), _STEPS // 3 :]
+        if not len(x):
+            problem = "diverge"
+        else:
+            with np.errstate(over="ignore", invalid="ignore"):
+                early, late = (half.var(axis=1).mean() for half in np.split(x, 2, axis=1))
+            if np.sqrt(late) <= 1e-12 * np.abs(x).max():
+                problem = "come to rest"
+            elif not early / 2 < late < 2 * early:
+                problem = "do not settle"
+            else:
+                return float(x.var())
+        raise ValueError(
+            f"the orbits of {self.f!r} from initial={self.initial} {problem}, so there is no "
+            "stationary variance to define SNR; change the map's parameters or initial"
+        )

@@ -1,0 +1,150 @@
+import subprocess
+import sys
+from functools import partial
+
+import numpy as np
+import pytest
+
+import discrete
+import sdefilter as sf
+from discrete import LinearExperiment, LinearSystem, MapExperiment, Polytope
+
+T = np.arange(20.0)
+A = np.array([[0.7, 0.3], [-0.3, 0.7]])
+SYSTEM = LinearSystem(A, [[1, 0]], Gamma=[[0], [1]])
+BOXES = {"initial": (-1, 1), "disturbance": (-0.3, 0.3)}
+
+
+def sweep(experiment, methods, **options):
+    options = {"t": T, "snr_db": [10], "runs": 3, "rng": 1, "burn_in": 0, "threads": 1} | options
+    return sf.sweep(experiment, methods=methods, **options)
+
+
+def assert_scores(table, points, records):
+    for label, point in points.items():
+        expected = ((point - records.x) ** 2).mean(axis=1) / records.variance
+        np.testing.assert_allclose(table.nmse_runs.sel({"method": label})[0], expected, rtol=1e-6)
+
+
+def test_a_map_sweep_matches_direct_calls():
+    f = discrete.logistic(3.7)
+    experiment = MapExperiment(f, initial=(0.1, 0.4))
+    records = experiment.records(T, 10.0, range(3), 1)
+    np.testing.assert_array_equal(records.x[:, 1:], f(records.x[:, :-1]))
+    noise = records.variance / 10
+    bounds = {"initial": (0.1, 0.4), "noise": (-np.sqrt(3 * noise), np.sqrt(3 * noise))}
+    points = {
+        "minimax": discrete.minimax(f, records.y, **bounds).point,
+        "ukf": discrete.ukf(f, records.y, mean=0.25, variance=0.0075, noise_variance=noise).mean,
+        "smoother": discrete.minimax(f, records.y, smooth=True, **bounds).point,
+    }
+    methods = {
+        "minimax": "minimax",
+        "ukf": "ukf",
+        "smoother": partial(discrete.minimax, smooth=True),
+    }
+    table = sweep(experiment, methods)
+    assert_scores(table, points, records)
+    assert table.coverage[0, 0] == 1
+
+
+@pytest.mark.parametrize("noise", ["uniform", "gaussian"])
+def test_the_records_have_the_snr_and_the_variance_that_are_claimed(noise):
+    experiment = MapExperiment(discrete.logistic(4), initial=(0.1, 0.4), noise=noise)
+    assert experiment.variance == pytest.approx(1 / 8, rel=0.01)  # that of the arcsine law
+    x, y, *_ = experiment.records(np.arange(20_000.0), 10.0, range(1), 0)
+    assert np.var(y - x) == pytest.approx(1 / 80, rel=0.04)
+
+    system = LinearSystem(A, np.diag([1, 1e9]), H=[[1, 1], [0, 3]])
+    experiment = LinearExperiment(system, **BOXES, noise=noise, component=1)
+    assert experiment.variance == pytest.approx(0.03 / (1 - 0.58))  # A Aᵀ = 0.58 I
+    x, y, *_ = experiment.records(np.arange(20_000.0), 10.0, range(1), 0)
+    assert x.var() == pytest.approx(experiment.variance, rel=0.06)
+    assert np.var(y[..., 1] / 1e9 - x) == pytest.approx(experiment.variance / 10, rel=0.04)
+
+
+def test_a_linear_sweep_matches_direct_calls():
+    experiment = LinearExperiment(SYSTEM, **BOXES)
+    records = experiment.records(T, 10.0, range(3), 1)
+    R = records.variance / 10
+    moments = {"mean": [0, 0], "cov": 1 / 3, "Q": 0.03, "R": R}
+    bounds = {
+        "initial": Polytope.box([-1, -1], [1, 1]),
+        "disturbance": Polytope.box(-0.3, 0.3),
+        "noise": Polytope.box(-np.sqrt(3 * R), np.sqrt(3 * R)),
+    }
+    alone = discrete.set_filter(SYSTEM, records.y, **bounds)
+    joint = discrete.joint_filter(SYSTEM, records.y, **bounds, **moments)
+    points = {
+        "kalman": discrete.kalman(SYSTEM, records.y, **moments).mean[..., 0],
+        "minimax": (alone.lower + alone.upper)[..., 0] / 2,
+        "joint": (joint.lower + joint.upper)[..., 0] / 2,
+    }
+    assert_scores(sweep(experiment, "all"), points, records)
+
+
+def test_a_swept_parameter_has_its_own_variance():
+    table = sweep(
+        MapExperiment(discrete.logistic(3.7), initial=(0.1, 0.4)), "all", params={"lam": [3.7, 3.9]}
+    )
+    alone = sweep(MapExperiment(discrete.logistic(3.9), initial=(0.1, 0.4)), "all")
+    np.testing.assert_array_equal(table.nmse.sel(lam=3.9), alone.nmse)
+
+
+def test_broken_bounds_give_one_warning_for_the_whole_sweep():
+    experiment = MapExperiment(discrete.logistic(3.7), initial=(0.1, 0.4))
+    with pytest.warns(sf.FilterWarning, match="in the sweep, tight.*restarted") as caught:
+        sweep(experiment, {"tight": partial(discrete.minimax, noise=(0, 0))}, threads=2)
+    assert len(caught) == 1
+
+
+def test_a_checkpoint_tells_experiments_apart(tmp_path):
+    first = sweep(LinearExperiment(SYSTEM, **BOXES), "kalman", checkpoint=tmp_path)
+    again = sweep(LinearExperiment(SYSTEM, **BOXES), "kalman", checkpoint=tmp_path)
+    np.testing.assert_array_equal(first.seconds, again.seconds)
+    with pytest.raises(ValueError, match="model"):
+        sweep(
+            LinearExperiment(LinearSystem(A / 2, [[1, 0]]), **BOXES), "kalman", checkpoint=tmp_path
+        )
+
+
+@pytest.mark.parametrize(
+    ("f", "message"),
+    [
+        (discrete.logistic(2.5), "come to rest"),
+        (discrete.logistic(5), "diverge"),
+        (discrete.Map("1.01 * x"), "do not settle"),
+        (discrete.logistic([3.7, 3.8]), "params"),
+        (discrete.Map("x", domain=(0, 0.2)), "domain"),
+    ],
+)
+def test_a_map_without_an_snr_is_refused(f, message):
+    with pytest.raises(ValueError, match=message):
+        MapExperiment(f, initial=(0.1, 0.4))
+
+
+@pytest.mark.parametrize(
+    ("change", "options", "message"),
+    [
+        ({"system": LinearSystem(1, 1)}, {}, "stable"),
+        ({"system": LinearSystem(0.5, np.ones((20, 1, 1)))}, {}, "constant G"),
+        ({"disturbance": (0, 0)}, {}, "must move"),
+        ({"disturbance": (0, 1)}, {}, "mean zero"),
+        ({"initial": (0, np.inf)}, {}, "finite"),
+        ({"noise": "gausian"}, {}, "did you mean"),
+        ({}, {"methods": "ukf"}, "Choose from: joint, kalman, minimax"),
+        ({}, {"t": T / 100}, "range"),
+    ],
+)
+def test_a_linear_sweep_names_what_is_wrong(change, options, message):
+    with pytest.raises(ValueError, match=message):
+        sweep(
+            LinearExperiment(**{"system": SYSTEM} | BOXES | change),
+            **{"methods": "kalman"} | options,
+        )
+
+
+def test_importing_the_packages_loads_nothing_heavy():
+    heavy = "{'matplotlib', 'xarray', 'pandas', 'sdeint', 'dask', 'distributed'}"
+    code = f"import sys, attractors, discrete; print(sorted({heavy} & set(sys.modules)))"
+    assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "[]"
