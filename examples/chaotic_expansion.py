@@ -60,22 +60,27 @@ def study(noises):
 
 
 def draw(noise):
-    figure = Figure(figsize=(11, 11), layout="constrained")
+    figure = Figure(figsize=(13, 10.5), layout="constrained")
+    figure.get_layout_engine().set(w_pad=0.1)
     signal, means, covariances, areas, left, right = figure.subplots(3, 2).ravel()
     k, (alone, joint) = np.arange(1, STEPS + 1), filter_record(noise)
     kalman = discrete.expansion(ORBIT, SIGNAL + noise, "kalman", **MOMENTS)
     entries = {f"$P_{{{i + 1}{j + 1}}}$": kalman.cov[:, i, j] for i, j in [(0, 0), (0, 1), (1, 1)]}
     for ax, label, curves in [
-        (signal, "y", {"measured": SIGNAL + noise, "without noise": SIGNAL}),
+        (signal, "signal y", {"measured": SIGNAL + noise, "without noise": SIGNAL}),
         (means, "Kalman estimate", {"$a_1$": kalman.mean[:, 0], "$a_0$": kalman.mean[:, 1]}),
         (covariances, "Kalman covariance", entries),
-        (areas, "area", {"minimax": alone.volume, "joint": joint.volume}),
+        (areas, "area of the set", {"minimax": alone.volume, "joint": joint.volume}),
     ]:
+        if ax is means:
+            ax.hlines(TRUTH, 1, STEPS, color="black", linestyle=":", label="truth")
         for colour, (name, values) in zip(COLOURS, curves.items(), strict=False):
             ax.plot(k, values, color=colour, label=name)
-        ax.set(xlabel="k", ylabel=label)
-        ax.legend()
+        ax.set(xlabel="step k", ylabel=label)
+        ax.legend(loc="upper left", bbox_to_anchor=(1.01, 1), fontsize="small", frameon=False)
     areas.set_yscale("log")
+    right.sharex(left)
+    right.sharey(left)
     for ax, result, title in (left, alone, "Minimax"), (right, joint, "Joint"):
         discrete.plot_sets(result, kalman, steps=[29, 99], truth=TRUTH, ax=ax)
         ax.set(xlabel="$a_1$", ylabel="$a_0$", title=title)
@@ -90,7 +95,7 @@ def main():
     noises = np.random.default_rng(0).normal(0, SIGMA, (5 if args.quick else 200, STEPS))
     study(noises)
     args.out.mkdir(parents=True, exist_ok=True)
-    draw(noises[0]).savefig(args.out / "chaotic_expansion.png", dpi=100)
+    draw(noises[0]).savefig(args.out / "chaotic_expansion.png", dpi=150)
 
 
 if __name__ == "__main__":

@@ -26,7 +26,7 @@ LABELS = {"1d": "1-D equivalent, grid", "3d": "3-D system, particles"}
 
 def score(model, method, run):
     """The mean square error of x1 after the first eighth, and microseconds per sample."""
-    sf.estimate(model, run.t[:4], run.y[:, :4], method, rng=1)  # compiles
+    sf.estimate(model, run.t[:400], run.y[:2, :400], method, rng=1, threads=1)  # compiles
     began = time.process_time()
     result = sf.estimate(model, run.t, run.y, method, rng=1, threads=1)
     seconds = time.process_time() - began
@@ -58,9 +58,12 @@ def draw(table):
     for ax, (name, rows) in zip(axes, table.groupby("system", sort=False), strict=True):
         for i, (key, label) in enumerate(LABELS.items()):
             ax.semilogy(rows.snr_db, rows[f"nmse_{key}"], label=label, **series_style(i))
-        ax.set(title=f"{name}, Δt = {rows.dt.iloc[0]}", xlabel="SNR of a sample (dB)")
-    axes[0].set_ylabel("NMSE of x1")
-    axes[0].legend()
+        ax.set(title=f"{name}, Δt = {rows.dt.iloc[0]}", xlabel="SNR of one sample (dB)")
+        ax.set_xticks(rows.snr_db)
+        ax.grid(alpha=0.3)
+    axes[0].set(ylabel="NMSE of $x_1$", ylim=(0.01, 1.2))
+    entries = axes[0].get_legend_handles_labels()
+    figure.legend(*entries, loc="outside upper center", ncols=2, frameon=False)
     return figure
 
 

@@ -24,8 +24,8 @@ MOMENTS = {"mean": 0.25, "variance": (0.25 / 3) ** 2, "noise_variance": SIGMA**2
 def draw_curves(ax, curves, ylabel, title):
     for index, (label, values) in enumerate(curves.items()):
         ax.plot(K, values, label=label, markersize=4, **series_style(index))
-    ax.set(xlabel="step k", ylabel=ylabel, title=title, xticks=K[1::2])
-    ax.legend()
+    ax.set(xlabel="step k", ylabel=ylabel, title=title)
+    ax.legend(loc="upper left", bbox_to_anchor=(1.01, 1), fontsize="small", frameon=False)
 
 
 def worked_example():
@@ -44,7 +44,8 @@ def one_record(rng, axes):
     filtered = discrete.minimax(f, y, **BOUNDS)
     filtered.plot(axes[0], truth=x, y=y).set_title("Minimax filter (fig. 5)")
     errors = filtered.errors(x)
-    draw_curves(axes[1], {"δ": errors.delta, "μ": errors.mu}, "error", "Its errors (fig. 6)")
+    distances = {"δ, estimate": errors.delta, "μ, farther end": errors.mu}
+    draw_curves(axes[1], distances, "distance from the true state", "Its errors (fig. 6)")
     discrete.ukf(f, y, **MOMENTS).plot(axes[2], truth=x, y=y).set_title("UKF (fig. 8)")
     smoothed = discrete.minimax(f, y, smooth=True, **BOUNDS)
     smoothed.plot(axes[3], truth=x, y=y).set_title("Guaranteed smoother")
@@ -66,8 +67,8 @@ def study(rng, runs, axes):
     absolute = {name: error.delta.mean(axis=0) for name, error in errors.items()}
     absolute["UKF"] = np.abs(discrete.ukf(f, y, **MOMENTS).mean - x).mean(axis=0)
     relative = {name: errors[name].epsilon.mean(axis=0) for name in ("gain rule", "midpoint")}
-    draw_curves(axes[0], relative, "mean ε (%)", "Relative error (fig. 7)")
-    draw_curves(axes[1], absolute, "mean δ", "Absolute error (fig. 9)")
+    draw_curves(axes[0], relative, f"ε = δ/μ (%), mean of {runs:,} runs", "Relative error (fig. 7)")
+    draw_curves(axes[1], absolute, f"δ, mean of {runs:,} runs", "Absolute error (fig. 9)")
 
     r = results["gain rule"]
     lost = ((x < r.lower) | (x > r.upper)).any(axis=1)
@@ -86,13 +87,17 @@ def main():
     parser.add_argument("--out", type=Path, default=Path("output"), help="folder for the figure")
     args = parser.parse_args()
     rng = np.random.default_rng(0)
-    figure = Figure(figsize=(11, 10), layout="constrained")
+    figure = Figure(figsize=(13, 10), layout="constrained")
     axes = figure.subplots(3, 2).ravel()
+    for ax in axes[2:4]:
+        ax.sharey(axes[0])
     worked_example()
     one_record(rng, axes[:4])
     study(rng, 500 if args.quick else 10_000, axes[4:])
+    for ax in axes:
+        ax.set_xticks(K[1::2])
     args.out.mkdir(parents=True, exist_ok=True)
-    figure.savefig(args.out / "minimax_logistic.png", dpi=110)
+    figure.savefig(args.out / "minimax_logistic.png", dpi=150)
 
 
 if __name__ == "__main__":

@@ -56,8 +56,9 @@ def draw(age, y, result, threshold, warm, onsets):
     top.set_ylabel("ln(calcium in ng/g)")
     bottom.fill_between(age / 1000, warm, color=COLOURS[4], linewidth=0, label="warm state")
     bottom.vlines(onsets / 1000, 0, 1.08, color="black", linewidth=0.7, label="published onsets")
-    bottom.set(xlabel="Age (thousand years before 2000)", ylabel="Probability of the warm state")
+    bottom.set(xlabel="age (thousand years before 2000)", ylabel="probability of the warm state")
     bottom.set_xlim(age[0] / 1000, age[-1] / 1000)
+    figure.align_ylabels()
     figure.legend(loc="outside upper center", ncols=5, frameon=False, markerscale=4)
     return figure
 

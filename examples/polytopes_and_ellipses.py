@@ -78,7 +78,7 @@ def main():
     parser.add_argument("--quick", action="store_true", help="10 records in place of 200")
     parser.add_argument("--out", type=Path, default=Path("output"), help="folder for the figure")
     args = parser.parse_args()
-    figure = Figure(figsize=(11, 12), layout="constrained")
+    figure = Figure(figsize=(13, 11), layout="constrained")
     axes = figure.subplots(3, 2)
     for name, row in zip(REALISATIONS, axes[:2], strict=True):
         realisation(name, 40, *row)
@@ -89,7 +89,7 @@ def main():
         discrete.plot_sets(result, steps=[0, 2, 7, 19], truth=[0, 0], ax=ax)
         ax.set_title(f"Fixed state, {title}")
     args.out.mkdir(parents=True, exist_ok=True)
-    figure.savefig(args.out / "polytopes_and_ellipses.png", dpi=100)
+    figure.savefig(args.out / "polytopes_and_ellipses.png", dpi=150)
 
 
 if __name__ == "__main__":

@@ -44,7 +44,9 @@ def main() -> None:
         style = series_style(index)
         ax.semilogy(t[1:], distance.mean(axis=0)[1:], label=label, markevery=10, **style)
     ax.set(xlabel="time", ylabel="squared Hellinger distance from the grid")
-    ax.set_title(f"Van der Pol oscillator, mean of {len(y)} record(s)")
+    ax.set_title(
+        "Van der Pol oscillator, " + ("one record" if args.quick else f"mean of {len(y)} records")
+    )
     ax.legend()
     args.out.mkdir(parents=True, exist_ok=True)
     figure.savefig(args.out / "van_der_pol.png", dpi=150)

@@ -1,7 +1,12 @@
-"""Every Python block of the manual runs, and so does every example at its reduced size."""
+"""Every code block of the manual runs, and so does every example at its reduced size."""
 
+import contextlib
+import os
 import re
 import runpy
+import signal
+import socket
+import subprocess
 import sys
 from pathlib import Path
 
@@ -26,17 +31,41 @@ def in_an_empty_folder(tmp_path, monkeypatch):
     plt.close("all")
 
 
+def run_shell(block):
+    if block.startswith("make"):  # these start the tests, so CI itself runs them
+        commands = {line.partition("#")[0].strip() for line in block.splitlines()}
+        assert commands <= set((ROOT / ".ci/run").read_text().splitlines())
+        return
+    for port in set(re.findall(r"\b878\d\b", block)):  # Dask's usual ports may be taken
+        with socket.create_server(("127.0.0.1", 0)) as free:
+            block = block.replace(port, str(free.getsockname()[1]))
+    path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
+    command, environment = ["bash", "-ec", block], os.environ | {"PATH": path}
+    with subprocess.Popen(command, env=environment, start_new_session=True) as shell:
+        try:
+            assert shell.wait(timeout=600) == 0
+        finally:
+            with contextlib.suppress(ProcessLookupError):
+                os.killpg(shell.pid, signal.SIGKILL)
+
+
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_page(page):
     text = page.read_text(encoding="utf-8")
     links = re.findall(r"\]\((?!http|#)([^)#\s]+)", re.sub(r"```.*?```", "", text, flags=re.S))
     assert [link for link in links if not (page.parent / link).exists()] == []
-    script = Path("page.py")
-    script.write_text("\n".join(re.findall(r"```python\n(.*?)```", text, re.S)), encoding="utf-8")
+    blocks, script = re.findall(r"```(\w*)\n(.*?)```", text, re.S), Path("page.py")
+    script.write_text("\n".join(code for kind, code in blocks if kind == "python"), "utf-8")
     runpy.run_path(str(script), run_name="__main__")
+    for kind, code in blocks:
+        assert kind in ("python", "toml", "sh")
+        if kind == "toml":  # its first line names it, for the commands that follow
+            Path(code.split()[1]).write_text(code, encoding="utf-8")
+        elif kind == "sh":
+            run_shell(code)
 
 
-@pytest.mark.parametrize("script", sorted(ROOT.glob("examples/*.py")), ids=lambda path: path.name)
+@pytest.mark.parametrize("script", sorted(ROOT.glob("examples/[!_]*.py")), ids=lambda p: p.name)
 def test_example(script, request, monkeypatch, capsys):
     names = next((files for key, files in MEASURED.items() if key in script.name), [])
     data = [str(request.getfixturevalue("measured_data") / name) for name in names]

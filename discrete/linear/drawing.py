@@ -82,7 +82,7 @@ def plot_sets(
     if ellipsoids:
         ax.plot([], [], "--", color="0.4", label=f"Kalman, {ellipsoids[0].level:.3g}σ")
     if states is not None:
-        ax.plot(*states[chosen].T, "+", color="black", markersize=11, label="truth")
+        ax.plot(*states[chosen].T, "x", color="black", markersize=9, label="truth")
     ax.set(xlabel=f"$x_{{{plane[0] + 1}}}$", ylabel=f"$x_{{{plane[1] + 1}}}$")
     ax.locator_params(nbins=5)
     ax.legend(loc="upper left", bbox_to_anchor=(1.01, 1), fontsize="small", frameon=False)
