@@ -22,7 +22,8 @@ def as_floats(name: str, value: Any) -> Array:
     except (TypeError, ValueError) as error:
         raise ValueError(f"{name} must be a rectangular array of numbers: {error}") from None
     mend = "; convert times to seconds first" if array.dtype.kind in "mM" else ""
-    raise TypeError(f"{name} must hold real numbers; got dtype {array.dtype}{mend}")
+    given = f"dtype {array.dtype}" if array.ndim else repr(value)
+    raise TypeError(f"{name} must hold real numbers; got {given}{mend}")
 
 
 def finite(name: str, value: Any) -> Array:

@@ -4,6 +4,7 @@ import dataclasses
 from argparse import Namespace
 from collections.abc import Callable
 from contextlib import nullcontext
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -47,7 +48,7 @@ def smooth_record(options: Namespace) -> int:
 def _estimate(options: Namespace, label: str, run: Callable[..., sf.Estimate], **more: Any) -> int:
     output, figure = outputs.destinations(options, label, ".csv", ".nc")
     model, t, y, t0, series = inputs.load_record(options)
-    result = run(model, t, y, options.method, t0=t0, rng=options.seed, **more)
+    result = run(model, t, y, inputs.method(options.method), t0=t0, rng=options.seed, **more)
     print(result)
     # A component that is measured directly goes back to the file's units.
     direct = np.array([x in model.h for x in model.sde.x])
@@ -82,9 +83,8 @@ def compare(options: Namespace) -> None:
     """Score methods against a reference posterior on a record."""
     output, figure = outputs.destinations(options, "compared", ".csv")
     model, t, y, t0, _ = inputs.load_record(options)
-    result = sf.compare(
-        model, t, y, options.methods, reference=options.reference, t0=t0, rng=options.seed
-    )
+    methods, reference = inputs.methods(options.methods), inputs.method(options.reference)
+    result = sf.compare(model, t, y, methods, reference=reference, t0=t0, rng=options.seed)
     print(result)
     write_csv(result.table.reset_index(), output)
     print(f"wrote {output}")
@@ -95,7 +95,8 @@ def fit(options: Namespace) -> int:
     """Fit parameters to a record by maximum likelihood."""
     outputs.require_writable(options, options.output)
     model, t, y, t0, _ = inputs.load_record(options)
-    result = sf.fit(model, t, y, options.free, method=options.method, t0=t0)
+    method, bounds = inputs.method(options.method), inputs.bounds(options.bounds)
+    result = sf.fit(model, t, y, options.free, method=method, bounds=bounds, t0=t0)
     print(result)
     if options.output:
         names = list(result.stderr)
@@ -110,24 +111,30 @@ def sweep(options: Namespace) -> None:
     from sdefilter.plots.studies import plot_sweep
 
     output, figure = outputs.destinations(options, "sweep", ".nc", ".csv")
-    tables = descriptions.read_description(options.file)
-    study = descriptions.study_settings(tables)
-    sensor = tables.setdefault("sensor", {})
-    if not set(sensor) & set(descriptions.NOISE_KEYS):
-        sensor["snr_db"] = 0.0  # the sweep sets the level
-    model = descriptions.build_model(tables, inputs.systems())
-    if "truth" in study:
-        study["truth"] = descriptions.build_sde(study["truth"], inputs.systems())
-    t, seed = _sample_times(study.pop("dt"), study.pop("samples")), study.pop("seed", None)
+    model, t, study = _load_study(options.file)
     with _cluster(options.scheduler) as executor:
-        table = sf.sweep(
-            model, t, rng=seed, executor=executor, checkpoint=options.checkpoint, **study
-        )
+        table = sf.sweep(model, t, executor=executor, checkpoint=options.checkpoint, **study)
     sf.save_sweep(table, output)
     print(f"NMSE\n{table.nmse.to_series().unstack('method').round(4)}")
     print(f"{int(table.failed.sum())} failed run(s)\nwrote {output}")
     first = dict.fromkeys(set(table.nmse.dims) - {"method", "snr_db"}, 0)
     outputs.save_figure(plot_sweep(table.isel(first), outputs.new_axes(1, 5)[0]).figure, figure)
+
+
+def _load_study(path: Path) -> tuple[sf.Model, Any, dict[str, Any]]:
+    """A study file's model, its sample times and its other arguments of `sweep`."""
+    tables = descriptions.read_description(path)
+    with descriptions.blaming(path):
+        study = descriptions.study_settings(tables)
+        sensor = tables.setdefault("sensor", {})
+        if not set(sensor) & set(descriptions.NOISE_KEYS):
+            sensor["snr_db"] = 0.0  # the sweep sets the level
+        if "truth" in study:
+            study["truth"] = descriptions.build_sde(study["truth"], inputs.systems())
+        study["methods"], study["rng"] = inputs.methods(study["methods"]), study.pop("seed", None)
+        step = study["dt"][0] if isinstance(study["dt"], list) and study["dt"] else study.pop("dt")
+        t = _sample_times(step, study.pop("samples"))
+        return descriptions.build_model(tables, inputs.systems()), t, study
 
 
 def _cluster(address: str | None) -> Any:

@@ -1,5 +1,7 @@
 """From a command's options to a model and a record."""
 
+import ast
+import inspect
 from argparse import Namespace
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -8,7 +10,8 @@ import sdefilter as sf
 from sdefilter import checks
 from sdefilter.checks import Array
 from sdefilter.errors import unknown
-from sdefilter.files.descriptions import NOISE_KEYS, Systems, build_model, read_description
+from sdefilter.files.descriptions import NOISE_KEYS, Systems, blaming, build_model, read_description
+from sdefilter.filters.registry import METHODS, filter_class
 
 MAPS = ("logistic", "tent", "chebyshev", "sine")
 
@@ -33,17 +36,53 @@ def load_model(options: Namespace) -> sf.Model:
     sensor = tables.get("sensor", {})
     if level:
         tables["sensor"] = {k: v for k, v in sensor.items() if k not in NOISE_KEYS} | level
-    elif not sensor:
+    elif not set(sensor) & set(NOISE_KEYS):
         raise ValueError("state the sensor's noise with --snr-db, --variance or --intensity")
     try:
         values = {k: float(v) for k, v in (setting.split("=") for setting in options.set)}
     except ValueError:
         raise ValueError(f"--set takes NAME=NUMBER; got {' '.join(options.set)}") from None
-    return build_model(tables, systems()).with_params(**values)
+    with blaming(options.model):
+        return build_model(tables, systems()).with_params(**values)
+
+
+def method(text: Any) -> Any:
+    """The name that `text` is, or the filter for a name with options, as in ``ekf(order=2)``."""
+    name, bracket, rest = str(text).partition("(")
+    if not bracket:
+        return name
+    if (name := name.strip()) not in METHODS:
+        raise ValueError(unknown("method", name, METHODS))
+    try:
+        call = ast.parse(f"f({rest}", mode="eval").body
+        if not isinstance(call, ast.Call) or call.args:
+            raise ValueError
+        settings = {str(word.arg): ast.literal_eval(word.value) for word in call.keywords}
+    except (SyntaxError, ValueError, RecursionError):
+        raise ValueError(f"write a method's options as in ekf(order=2); got {text!r}") from None
+    known = [key for key in inspect.signature(filter_class(name)).parameters if key[0] != "_"]
+    for key in set(settings) - set(known):
+        raise ValueError(f"in {text}: {unknown('option', key, known)}")
+    return filter_class(name)(**settings)
+
+
+def methods(texts: Any) -> Any:
+    """`method` of each, or "all"."""
+    chosen = [method(text) for text in (texts if isinstance(texts, list) else [texts])]
+    return "all" if chosen == ["all"] else chosen
+
+
+def bounds(settings: list[str]) -> dict[str, Any]:
+    """(lower, upper) by name, from texts such as ``b=0:10``. An end left blank is open."""
+    try:
+        pairs = [setting.split("=") for setting in settings]
+        return {k: tuple(float(end) if end else None for end in v.split(":")) for k, v in pairs}
+    except ValueError:
+        raise ValueError(f"--bounds takes NAME=LOW:HIGH; got {' '.join(settings)}") from None
 
 
 def load_series(options: Namespace, measured: int) -> Any:
-    keys = ("time", "columns", "reverse", "decimal", "dayfirst", "encoding")
+    keys = ("time", "columns", "reverse", "decimal", "dayfirst", "encoding", "sheet")
     series = sf.read_series(options.file, **{key: getattr(options, key) for key in keys})
     if len(series.names) != measured:
         raise ValueError(

@@ -26,6 +26,8 @@ def require_writable(options: Namespace, *paths: Path | None) -> None:
             raise ValueError(f"writing {path} would overwrite another file of this command")
         if not path.parent.is_dir():
             raise ValueError(f"cannot write {path}: there is no folder {path.parent}")
+        if path.is_dir():
+            raise ValueError(f"cannot write {path}: it is a folder")
         taken.add(path.resolve())
 
 

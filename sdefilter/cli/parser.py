@@ -1,6 +1,7 @@
 """The commands and their options."""
 
 import argparse
+import re
 from collections.abc import Callable
 from importlib.metadata import version
 from pathlib import Path
@@ -10,6 +11,11 @@ from sdefilter.cli import commands, demo, inputs
 
 
 class _Parser(argparse.ArgumentParser):
+    def __init__(self, **settings: Any) -> None:
+        super().__init__(**settings)
+        # Before Python 3.14, argparse takes -1e-3 for an option.
+        self._negative_number_matcher = re.compile(r"-\.?\d")
+
     def error(self, message: str) -> NoReturn:
         self.exit(2, f"{self.prog}: error: {message} (see {self.prog} --help)\n")
 
@@ -57,6 +63,9 @@ def build_parser() -> argparse.ArgumentParser:
 
     own = command("fit", commands.fit, f"{example} --free b d", *on_record, _method)
     own.add_argument("--free", nargs="+", required=True, help="parameters, or noise_variance")
+    own.add_argument(
+        "--bounds", nargs="+", default=[], metavar="NAME=LOW:HIGH", help="or NAME=LOW:"
+    )
     own.add_argument("-o", "--output", type=Path, help="CSV of values and standard errors")
 
     own = command("sweep", commands.sweep, "study.toml -o study.nc --checkpoint blocks", _outputs)
@@ -85,7 +94,11 @@ def build_parser() -> argparse.ArgumentParser:
 
 def _record(parser: Any) -> None:
     parser.add_argument("file", type=Path, help="text, .xlsx, .npy, .npz or .mat")
-    parser.add_argument("--time", help="the time column's name, or its number from 0")
+    clock = parser.add_mutually_exclusive_group()
+    clock.add_argument("--time", help="the time column's name, or its number from 0")
+    clock.add_argument(
+        "--no-time", dest="time", action="store_const", const=False, help="number the samples"
+    )
     parser.add_argument("--columns", nargs="+", help="the measured columns; default all others")
     parser.add_argument(
         "--reverse", action="store_true", help="time runs backwards, as an age does"
@@ -93,6 +106,7 @@ def _record(parser: Any) -> None:
     parser.add_argument("--decimal", choices=[".", ","], metavar="MARK", help="'.' or ','")
     parser.add_argument("--dayfirst", action=argparse.BooleanOptionalAction, help="in dates")
     parser.add_argument("--encoding", help="such as cp1251")
+    parser.add_argument("--sheet", help="of a workbook; default the first that is not empty")
 
 
 def _model(parser: Any) -> None:
@@ -114,7 +128,9 @@ def _units(parser: Any) -> None:
 
 
 def _method(parser: Any) -> None:
-    parser.add_argument("--method", default="auto", help="see `sdefilter methods`; default auto")
+    parser.add_argument(
+        "--method", default="auto", help="such as ekf or 'particle(n=2000)'; default auto"
+    )
 
 
 def _seed(parser: Any) -> None:

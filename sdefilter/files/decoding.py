@@ -1,6 +1,7 @@
-"""Bytes to text, however the file was saved."""
+"""A text file as UTF-8, however it was saved."""
 
 import codecs
+import re
 from pathlib import Path
 
 from sdefilter.errors import warn
@@ -13,24 +14,29 @@ _MARKS = {
 }
 
 
-def read_text(path: Path, encoding: str | None = None) -> str:
-    """The file's text with plain newlines and no byte-order mark."""
-    raw = path.read_bytes()
-    encoding = encoding or next(
-        (name for mark, name in _MARKS.items() if raw.startswith(mark)), None
-    )
-    if encoding is None and raw[:200].count(0) > len(raw[:200]) / 4:
-        encoding = "utf-16-le" if raw[1:200:2].count(0) > raw[:200:2].count(0) else "utf-16-be"
+def read_utf8(path: Path, encoding: str | None = None) -> bytes:
+    """The file's text with no byte-order mark, and lines that end in LF or CR LF."""
+    data = path.read_bytes()
+    encoding = encoding or next((_MARKS[mark] for mark in _MARKS if data.startswith(mark)), None)
+    if encoding is None and data[:200].count(0) > len(data[:200]) / 4:
+        encoding = "utf-16-le" if data[1:200:2].count(0) > data[:200:2].count(0) else "utf-16-be"
+    if encoding or not data.isascii():
+        data = _decoded(data, encoding, path.name).lstrip("\ufeff").encode()
+    if b"\0" in data:
+        raise ValueError("it is not a text file: it holds zero bytes")
+    if b"\r" in data and re.search(rb"\r[^\n]", data):
+        # Text that was converted twice ends its lines in CR CR LF.
+        data = re.sub(rb"\r\r?\n|\r", b"\n", data)
+    return data.rstrip(b"\x1a")
+
+
+def _decoded(data: bytes, encoding: str | None, name: str) -> str:
     try:
-        text = raw.decode(encoding or "utf-8")
+        return data.decode(encoding or "utf-8")
     except LookupError:
         raise ValueError(f"unknown encoding {encoding!r}") from None
     except UnicodeDecodeError as error:
         if encoding:
             raise ValueError(f"it is not {encoding} text: {error}") from None
-        warn(f"{path.name} is not UTF-8, so it is read as Windows-1252; encoding overrides that")
-        text = raw.decode("cp1252", errors="replace")
-    if "\0" in text:
-        raise ValueError("it is not a text file: it holds zero bytes")
-    text = text.lstrip("\ufeff").rstrip("\x1a")
-    return text.replace("\r\n", "\n").replace("\r", "\n") if "\r" in text else text
+    warn(f"{name} is not UTF-8, so it is read as Windows-1252; encoding overrides that")
+    return data.decode("cp1252", errors="replace")

@@ -1,46 +1,61 @@
 """Models and studies from TOML files."""
 
 import tomllib
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 from sdefilter.errors import unknown
-from sdefilter.files.decoding import read_text
+from sdefilter.files.decoding import read_utf8
 from sdefilter.model import SDE, Circle, Gaussian, Interval, Model, Sensor
+from sdefilter.model.parameters import checked_parameters
 
 FORMAT_VERSION = 1
 NOISE_KEYS = ("variance", "intensity", "snr_db", "noise")
 _MODEL_KEYS = ("system", "drift", "diffusion", "params", "calculus", "interval", "circle", "start")
 _STUDY_KEYS = ("dt", "samples", "methods", "snr_db", "runs")
 _OPTIONAL_STUDY_KEYS = ("seed", "burn_in", "component", "params", "bound", "truth")
+# What word processors and web pages put in place of plain spaces, quotes and minus signs.
+_TYPED = str.maketrans("\u00a0\u202f“”−", '  ""-')
 Systems = Mapping[str, Callable[..., SDE]]
+
+
+@contextmanager
+def blaming(source: object) -> Iterator[None]:
+    """Put the name of a file before any complaint about its content."""
+    try:
+        yield
+    except (ValueError, TypeError) as error:
+        raise ValueError(f"{source}: {error}") from None
 
 
 def read_description(path: Path) -> dict[str, Any]:
     """The tables of a model or study file, with their keys checked."""
-    try:
-        tables = tomllib.loads(read_text(path))
+    with blaming(path):
+        tables = tomllib.loads(read_utf8(path).decode().translate(_TYPED))
         version = tables.pop("format_version", FORMAT_VERSION)
         if version != FORMAT_VERSION:
             raise ValueError(f"format_version is {version!r}; this release reads {FORMAT_VERSION}")
         _table(tables, "the file", (*_MODEL_KEYS, "sensor", "prior", "study"))
-    except ValueError as error:
-        raise ValueError(f"{path}: {error}") from None
+        _table(tables.get("sensor", {}), "[sensor]", ("h", "params", *NOISE_KEYS))
     return tables
 
 
 def build_sde(tables: Mapping[str, Any], systems: Systems) -> SDE:
     """The SDE of a description: one of the named `systems`, or its equations."""
-    params = tables.get("params", {})
+    params = checked_parameters(tables.get("params"))
     if "system" in tables:
         if clash := set(tables) & set(_MODEL_KEYS) - {"system", "params"}:
             raise ValueError(f"system names a whole SDE, so remove {sorted(clash)}")
-        if tables["system"] not in systems:
+        if str(tables["system"]) not in systems:
             raise ValueError(unknown("system", tables["system"], systems))
         return systems[tables["system"]]().with_params(**params)
     _require(tables, "a model without a system", ("drift", "diffusion"))
     kinds = {"interval": Interval, "circle": Circle}
+    for key in set(kinds) & set(tables):
+        if not isinstance(tables[key], list) or len(tables[key]) not in (0, 2):
+            raise ValueError(f"{key} must be [lower, upper]; got {tables[key]!r}")
     domains = [kind(*tables[key]) for key, kind in kinds.items() if key in tables]
     if len(domains) > 1:
         raise ValueError("give interval or circle, not both")
@@ -56,7 +71,7 @@ def build_sde(tables: Mapping[str, Any], systems: Systems) -> SDE:
 
 def build_model(tables: Mapping[str, Any], systems: Systems) -> Model:
     """The model of a description."""
-    sensor = _table(tables.get("sensor", {}), "[sensor]", ("h", "params", *NOISE_KEYS))
+    sensor = dict(tables.get("sensor", {}))
     if "noise" in sensor:
         sensor["noise"] = _law(sensor["noise"])
     prior = None

@@ -1,10 +1,8 @@
 """A measured record from a file."""
 
-import csv
-import io
+import numbers
 import os
 import re
-import unicodedata
 import zipfile
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -17,11 +15,9 @@ import pandas as pd
 from sdefilter import checks
 from sdefilter.checks import Array
 from sdefilter.errors import unknown, warn
-from sdefilter.files import cells
-from sdefilter.files.decoding import read_text
+from sdefilter.files import binary, cells, times
+from sdefilter.files.decoding import read_utf8
 from sdefilter.files.delimited import Table, read_table
-
-_TIME_NAME = re.compile(r"(t|time|times|timestamp|date|datetime|seconds?|year)([\[(_/].*)?")
 
 
 @dataclass(frozen=True, repr=False)
@@ -48,6 +44,7 @@ def read_series(
     decimal: str | None = None,
     dayfirst: bool | None = None,
     encoding: str | None = None,
+    sheet: str | None = None,
 ) -> Series:
     """Read delimited text, an oscilloscope's export, ``.xlsx``, ``.npy``, ``.npz`` or ``.mat``.
 
@@ -65,54 +62,57 @@ def read_series(
     dayfirst : bool, optional
     encoding : str, optional
         These three settle what a text file leaves ambiguous.
+    sheet : str, optional
+        The name of a workbook's sheet; by default the first that is not empty.
     """
     file = Path(path)
     if decimal not in (None, ".", ","):
         raise ValueError(f"decimal must be '.' or ','; got {decimal!r}")
     try:
-        frame, mark = _table(file, decimal, encoding)
-        names = list(frame.columns)
-        clock = _time_column(names, time, reverse)
+        frame, mark = _table(file, decimal, encoding, sheet)
+        nameless = {i for i, name in enumerate(frame.columns) if not name}
+        frame.columns = names = [name or str(i) for i, name in enumerate(frame.columns)]
+        filled = [i for i in range(len(names)) if i not in nameless or frame.iloc[:, i].count()]
+        clock = _time_columns(frame, filled, time, reverse)
         if columns is None:
-            chosen = _value_columns(frame, clock)
+            chosen = _value_columns(frame, filled, clock, nameless)
         else:
-            wanted: Any = [columns] if isinstance(columns, str | int) else columns
+            wanted: Any = [columns] if isinstance(columns, str | numbers.Integral) else columns
             chosen = [_position(names, column) for column in wanted]
         if not chosen or frame.empty:
             raise ValueError("it has no column of values besides the time")
         y = np.column_stack([cells.numbers(frame.iloc[:, i], mark) for i in chosen])
-        if clock is None:
-            t = np.arange(len(y), dtype=float)
+        for i, values in zip(chosen, y.T, strict=True):
+            if np.isnan(values).all():
+                warn(f"column {names[i]!r} holds no value")
+        if clock:
+            t = times.seconds(_joined(frame, clock), mark, dayfirst)
         else:
-            t = cells.times(frame.iloc[:, clock], mark, dayfirst)
+            t = np.arange(len(y), dtype=float)
         t, y = _in_order(t, y, frame.index, reverse)
-    except (ValueError, zipfile.BadZipFile, EOFError, NotImplementedError) as error:
+    except (ValueError, zipfile.BadZipFile, EOFError) as error:
         raise ValueError(f"{file}: {error}") from None
-    return Series(t, y, [names[i] for i in chosen])
+    return Series(np.require(t, requirements="CW"), y, [names[i] for i in chosen])
 
 
-def _in_order(t: Array, y: Array, lines: Any, reverse: bool) -> tuple[Array, Array]:
-    steps = np.diff(t)
-    if reverse and (steps >= 0).all():
-        return -t[::-1], y[::-1].copy()
-    if reverse and (steps <= 0).all():  # newest first: the times are right, the order is not
-        return t[::-1].copy(), y[::-1].copy()
-    if (steps < 0).any():
-        k = int(np.argmax(steps < 0))
-        mend = "pass reverse=True (--reverse)" if (steps <= 0).all() else "sort it, or choose time"
-        raise ValueError(f"line {lines[k + 1]}: time goes back from {t[k]} to {t[k + 1]}; {mend}")
-    return t, y
-
-
-def _key(name: str) -> str:
-    return "".join(unicodedata.normalize("NFKC", name).casefold().split())
+def _table(file: Path, decimal: str | None, encoding: str | None, sheet: str | None) -> Table:
+    suffix = file.suffix.lower()
+    if sheet is not None and suffix != ".xlsx":
+        raise ValueError("sheet is for .xlsx files")
+    if suffix not in (".npy", ".npz", ".mat", ".xlsx"):
+        return read_table(read_utf8(file, encoding), decimal)
+    if encoding or (decimal and suffix != ".xlsx"):
+        raise ValueError("encoding and decimal are for text files")
+    return (
+        binary.read_sheet(file, sheet, decimal) if suffix == ".xlsx" else binary.read_arrays(file)
+    )
 
 
 def _position(names: list[str], wanted: str | int) -> int:
     if not isinstance(wanted, str):
         return checks.integer("a column's number", wanted, least=0, most=len(names) - 1)
     found = [i for i, name in enumerate(names) if name == wanted]
-    found = found or [i for i, name in enumerate(names) if _key(name) == _key(wanted)]
+    found = found or [i for i, name in enumerate(names) if times.loose(name) == times.loose(wanted)]
     if len(found) > 1:
         raise ValueError(f"columns {found} are all named {wanted!r}; choose one by its number")
     if not found and wanted.isdecimal():
@@ -122,85 +122,66 @@ def _position(names: list[str], wanted: str | int) -> int:
     return found[0]
 
 
-def _time_column(names: list[str], time: str | int | None, reverse: bool) -> int | None:
-    if time is not None:
-        return None if time is False else _position(names, time)
-    named = [i for i, name in enumerate(names) if _TIME_NAME.fullmatch(_key(name))]
-    if named or len(names) == 1:
-        return named[0] if named else None
-    if not reverse and re.match(r"age(\b|_)", names[0], re.IGNORECASE):
-        raise ValueError(
-            f"{names[0]!r} is an age, so time runs backwards; pass reverse=True (--reverse), or "
-            "name it as the time to take it as it stands"
-        )
-    return 0
+def _time_columns(
+    frame: pd.DataFrame, filled: list[int], time: str | int | None, reverse: bool
+) -> list[int]:
+    """None if samples are to be numbered, and two for a date beside a time of day."""
+    names = list(frame.columns)
+    if time is False:
+        return []
+    clock = times.named_as_time(names) if time is None else _position(names, time)
+    if time is None and len(filled) < 2 and (clock is None or names[clock] == "T"):
+        return []
+    if clock is None:
+        clock = filled[0]
+        if not reverse and re.match(r"age(\b|_)", names[clock], re.IGNORECASE):
+            raise ValueError(
+                f"{names[clock]!r} is an age, so time runs backwards; pass reverse=True "
+                "(--reverse), or name it as the time to take it as it stands"
+            )
+    for left in range(max(clock - 1, 0), min(clock + 1, len(names) - 1)):
+        if times.is_date_then_clock(*(times.first_cell(frame.iloc[:, left + i]) for i in (0, 1))):
+            return [left, left + 1]
+    return [clock]
 
 
-def _value_columns(frame: pd.DataFrame, clock: int | None) -> list[int]:
+def _joined(frame: pd.DataFrame, clock: list[int]) -> pd.Series:
+    first, *rest = (frame.iloc[:, i] for i in clock)
+    return first.str.cat(rest, sep=" ") if rest else first
+
+
+def _value_columns(
+    frame: pd.DataFrame, filled: list[int], clock: list[int], nameless: set[int]
+) -> list[int]:
     chosen = []
-    for i, name in enumerate(frame.columns):
-        if i == clock or _is_row_index(frame, i, clock):
+    for i in filled:
+        column = frame.iloc[:, i]
+        # pandas and R write a nameless row counter first.
+        if i in clock or (i == 0 and clock and i in nameless and _counts_rows(column)):
             continue
-        if cells.is_only_text(frame.iloc[:, i]):
-            warn(f"column {name!r} holds only text and is left out")
+        if cells.is_only_text(column):
+            warn(f"column {column.name!r} holds only text and is left out")
         else:
             chosen.append(i)
     return chosen
 
 
-def _is_row_index(frame: pd.DataFrame, i: int, clock: int | None) -> bool:
-    """Whether column i is the nameless row counter that pandas and R write first."""
-    if i or not clock or frame.columns[0] != "0" or frame.dtypes.iloc[0].kind not in "if":
-        return False
-    return bool((np.diff(frame.iloc[:, 0]) == 1).all())
+def _counts_rows(column: pd.Series) -> bool:
+    return column.dtype.kind in "if" and bool((np.diff(column) == 1).all())
 
 
-def _table(file: Path, decimal: str | None, encoding: str | None) -> Table:
-    suffix = file.suffix.lower()
-    if suffix not in (".npy", ".npz", ".mat", ".xlsx"):
-        return read_table(read_text(file, encoding), decimal)
-    if encoding or (decimal and suffix != ".xlsx"):
-        raise ValueError("encoding and decimal are for text files")
-    if suffix == ".xlsx":
-        return read_table(_sheet_as_text(file), decimal)
-    if suffix == ".mat":
-        from scipy.io import loadmat
-
-        arrays = {k: v for k, v in loadmat(str(file), squeeze_me=True).items() if k[:2] != "__"}
-    elif suffix == ".npz":
-        with np.load(file) as archive:
-            arrays = dict(archive)
-    else:
-        array = np.load(file)
-        arrays = {name: array[name] for name in array.dtype.names or ()} or {"": array}
-    return Table(_frame_of(arrays))
-
-
-def _frame_of(arrays: dict[str, Any]) -> pd.DataFrame:
-    found = {}
-    for name, array in arrays.items():
-        if np.ndim(array) == 0:  # a setting, not a column
-            continue
-        values = checks.as_floats(name or "the array", array)
-        if values.ndim > 2:
-            raise ValueError(f"{name or 'the array'} has shape {values.shape}, not (T,) or (T, m)")
-        for i, column in enumerate(values.reshape(len(values), -1).T):
-            found[name if name and values.size == len(values) else f"{name}{i}"] = column
-    if len({len(column) for column in found.values()}) != 1:
-        shapes = {name: np.shape(array) for name, array in arrays.items()}
-        raise ValueError(f"its arrays must be columns of one length; got {shapes}")
-    frame = pd.DataFrame(found)
-    frame.index += 1
-    return frame
-
-
-def _sheet_as_text(file: Path) -> str:
-    from openpyxl import load_workbook
-
-    book = load_workbook(file, read_only=True, data_only=True)
-    text = io.StringIO()
-    try:
-        csv.writer(text, delimiter="\t", lineterminator="\n").writerows(book.worksheets[0].values)
-    finally:
-        book.close()
-    return text.getvalue()
+def _in_order(t: Array, y: Array, lines: Any, reverse: bool) -> tuple[Array, Array]:
+    falls, rises = t[1:] < t[:-1], t[1:] > t[:-1]
+    if (repeats := len(falls) - np.count_nonzero(falls | rises)) > len(t) / 2:
+        warn(f"the time repeats on {repeats} of {len(t)} rows; is it the right column, or rounded?")
+    if reverse and not falls.any():
+        return -t[::-1], y[::-1].copy()
+    if reverse and not rises.any():  # newest first: the times are right, the order is not
+        return t[::-1].copy(), y[::-1].copy()
+    if falls.any():
+        k = int(np.argmax(falls))
+        mend = "pass reverse=True (--reverse)"
+        if rises.any():
+            mend = "sort it, choose another time, or number the samples with time=False (--no-time)"
+        raise ValueError(f"line {lines[k + 1]}: time goes back from {t[k]} to {t[k + 1]}; {mend}")
+    return t, y

@@ -148,8 +148,10 @@ def _level(table: Any, snr_db: float) -> float:
 
 
 def _title(table: Any) -> str:
-    step = table.coords.get("dt", table.attrs.get("step"))
-    return f"{table.sizes.get('run', 1)} runs" + ("" if step is None else f", Δt = {float(step):g}")
+    chosen = {"dt": table.attrs["step"]} if "step" in table.attrs else {}
+    chosen |= {name: value for name, value in table.coords.items() if value.ndim == 0}
+    facts = [f"{'Δt' if k == 'dt' else _plain(k)} = {float(v):g}" for k, v in chosen.items()]
+    return ", ".join([f"{table.sizes.get('run', 1)} runs", *facts])
 
 
 def _plain(text: Any) -> str:

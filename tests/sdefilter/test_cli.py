@@ -3,6 +3,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+import xarray as xr
 from numpy.testing import assert_allclose
 
 import attractors
@@ -67,6 +68,30 @@ def test_compare_fit_and_sweep():
     assert high < 0.1 < low
 
 
+def test_options_of_methods_bounds_and_steps():
+    Path("bare.csv").write_text("a,b\n0.3,1\n-0.2,2\n0.1,3\n")
+    options = "--no-time --columns a --offset -1e-3 --method particle(n=50) -o out.nc"
+    assert run(f"filter bare.csv --model model.toml {options}") == 0
+    assert xr.load_dataset("out.nc").ess.max() <= 50
+    assert run("fit record.csv --model model.toml --free a --bounds a=1.9: -o fit.csv") == 0
+    assert pd.read_csv("fit.csv").value.item() == pytest.approx(1.9)
+    study = (
+        '[study]\ndt = [0.1, 0.2]\nsamples = 20\nmethods = ["ekf(order=2)"]\nsnr_db = 0\nruns = 2'
+    )
+    Path("study.toml").write_text(MODEL + study)
+    assert run("sweep study.toml -o study.nc") == 0
+    assert sf.load_sweep("study.nc").nmse.sel(method="ekf(order=2)").shape == (1, 2)
+
+
+@pytest.mark.parametrize("saved_as", ["utf-8-sig", "utf-16"])
+def test_a_model_from_a_word_processor(saved_as):
+    typed = MODEL.replace('"-a*x"', "“−a·x”").replace("= ", "=\u00a0").replace("\n", "\r\n")
+    Path("typed.toml").write_bytes(typed.encode(saved_as))
+    for name in ("model", "typed"):
+        assert run(f"simulate --model {name}.toml -o {name}.csv") == 0
+    assert Path("typed.csv").read_text() == Path("model.csv").read_text()
+
+
 def test_minimax():
     Path("orbit.csv").write_text("y\n0.6032\n0.9663\n")
     assert run("minimax orbit.csv --map logistic --lam 3.7 --initial 0 0.5 --noise -0.15 0.15") == 0
@@ -88,10 +113,14 @@ def test_lists(line, word, capsys):
         ("filter record.csv --model lorentz", "did you mean 'lorenz'"),
         ("filter record.csv --model lorenz", "--snr-db"),
         ("filter record.csv --model typo.toml", "did you mean 'variance'"),
+        ("filter record.csv --model quoted.toml", "quoted.toml: parameter 'a'"),
+        (f"filter record.csv {WELL} --method ekf(ordr=2)", "did you mean 'order'"),
+        (f"filter record.csv {WELL} --method ekf(order=print())", "as in ekf(order=2)"),
     ],
 )
 def test_errors_take_one_line(line, message, capsys):
     Path("typo.toml").write_text(MODEL.replace("variance", "varience"))
+    Path("quoted.toml").write_text(MODEL.replace("a = 2", 'a = "2"'))
     assert run(line) == 2
     (error,) = capsys.readouterr().err.splitlines()
     assert message in error

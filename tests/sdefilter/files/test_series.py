@@ -1,3 +1,5 @@
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -26,6 +28,26 @@ ORDINARY = {
     "keysight": "x-axis,1\nsecond,Volt\n+0.0E+00,1.5\n500E-03,\n1,-2.25\n",
     "tektronix above": "Model,MSO54\nRecord Length,3\n\nTIME,CH1\n0,1.5\n0.5,\n1,-2.25\n",
     "tektronix beside": "Record Length,3,,0,1.5,\nSource,CH1,,0.5,,\n,,,1,-2.25,\n",
+    "converted twice": CLEAN.replace("\n", "\r\r\n"),
+    "old mac": CLEAN.replace("\n", "\r"),
+    "title alone": "Run of Monday\n" + CLEAN[4:],
+    "settings alone": "Points,3\nRate,2\n" + CLEAN[4:],
+    "settings with colons": "Points: 3\nRate: 2\n0 1.5\n0.5 NaN\n1 -2.25\n",
+    "long preamble": "".join(f"Key {i},{i}\n" for i in range(450)) + CLEAN,
+    "units among spaces": "Time (s) Voltage (V)\n0 1.5\n0.5 NaN\n1 -2.25\n",
+    "row names": '"t" "v"\n"1" 0 1.5\n"2" 0.5 NA\n"3" 1 -2.25\n',
+    "default names": ",0\n" + CLEAN[4:],
+    "empty columns": ",a,,v\n,0,,1.5\n,0.5,,\n,1,,-2.25\n",
+    "mixed marks": "t;v\n0,0;1.5\n0,5;\n1,0;-2.25\n",
+    "date beside clock": "Date;Time;v\n31.01.2024;23:59:59,5;1,5\n01.02.2024;00:00:00;\n"
+    "01.02.2024;00:00:00,5;-2,25\n",
+    "date among spaces": "time v\n2024-01-31 10:00:00 1.5\n2024-01-31 10:00:00.5 NaN\n"
+    "2024-01-31 10:00:01 -2.25\n",
+    "american dates": "t,v\n1/31/2024 11:59:59.5 PM,1.5\n2/1/2024 12:00:00 AM,\n"
+    "2/1/2024 12:00:00.5 AM,-2.25\n",
+    "noon": "t,v\n11:59:59.5 AM,1.5\n12:00:00 PM,\n12:00:00.5 PM,-2.25\n",
+    "time zones": "t,v\n2024-03-31T01:59:59.5+01:00,1.5\n2024-03-31T03:00:00+02:00,\n"
+    "2024-03-31 01:00:00.5 UTC,-2.25\n",
     "ltspice": "time\tV(n001)\n0.0e+000\t1.5e+000\n5.0e-001\tNaN\n1.0e+000\t-2.25e+000\n",
 }
 
@@ -52,9 +74,76 @@ def test_legacy_code_page_and_loose_names(tmp_path):
         assert read(tmp_path, text, "cp1252", columns="débita").names == ["Débit A"]
 
 
-def test_remarks_are_left_out_aloud(tmp_path):
-    with pytest.warns(sf.FilterWarning, match="'note' holds only text"):
-        assert_clean(read(tmp_path, "t,v,note\n0,1.5,ok\n0.5,,\n1,-2.25,checked\n"))
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("t,v,note\n0,1.5,ok\n0.5,,\n1,-2.25,checked\n", "'note' holds only text"),
+        ("t,v\n23:59:59.5,1.5\n00:00:00,\n00:00:00.5,-2.25\n", "line 3.*midnight"),
+        ("t;v\n0;1.120\n1;963\n", "line 2.*'1.120'"),
+        ("t,a,b\n0,1,2\n1,2,3\n2,3", "line 4.*cut off"),
+        ("year,month,v\n2000,1,5\n2000,2,6\n2000,3,7\n", "time repeats"),
+        ("t,a,b\n0,1,\n1,2,\n", "'b' holds no value"),
+    ],
+)
+def test_a_guess_is_said_aloud(tmp_path, text, message):
+    with pytest.warns(sf.FilterWarning, match=message):
+        read(tmp_path, text)
+
+
+@pytest.mark.parametrize(
+    ("text", "names", "y"),
+    [
+        ("T (K),time,v\n300,0,1\n301,1,2\n", ["T (K)", "v"], [[300, 1], [301, 2]]),
+        ("Time,Force,Heat\ns,lbf,BTU\n0,1,3\n1,2,4\n", ["Force", "Heat"], [[1, 3], [2, 4]]),
+        ("# t,v\n# s,V\n0,1\n1,2\n", ["v"], [[1], [2]]),
+        ("v\nNaN\n1\n\n2\nNaN\n\n", ["v"], [[np.nan], [1], [np.nan], [2], [np.nan]]),
+        ('v\n""\n1\n""\n', ["v"], [[np.nan], [1], [np.nan]]),
+        ("v\n2,5\n1,25\n3\n", ["v"], [[2.5], [1.25], [3]]),
+    ],
+)
+def test_names_and_single_columns(tmp_path, text, names, y):
+    series = read(tmp_path, text)
+    assert series.names == names
+    assert_array_equal(series.y, y)
+
+
+@pytest.mark.parametrize(
+    ("row", "message"), [("{};1,234", "thousands"), ("{};1;2", "has more"), ("{};x", "'x'")]
+)
+def test_a_fault_deep_in_a_long_file_is_found(tmp_path, row, message):
+    rows = [f"{i};{i % 7}" for i in range(300_000)]
+    rows[2**18] = row.format(2**18)  # the first row of one of pandas's pieces
+    with pytest.raises(ValueError, match=f"line {2**18 + 2}.*{message}"):
+        read(tmp_path, "\n".join(["t;v", *rows]))
+
+
+def test_a_table_anywhere_in_a_workbook(tmp_path):
+    path = tmp_path / "book.xlsx"
+    with pd.ExcelWriter(path) as book:
+        pd.DataFrame({"t": [0, 1], "w": [1.234, 5.678]}).to_excel(book, sheet_name="a", index=False)
+        table = pd.DataFrame({"t": T, "v": V})
+        table.to_excel(book, sheet_name="b", index=False, startrow=2, startcol=1)
+    assert_clean(sf.read_series(path, sheet="b"))
+    with pytest.warns(sf.FilterWarning, match="sheets"):
+        assert_allclose(sf.read_series(path).y[:, 0], [1.234, 5.678], rtol=1e-15)
+
+
+def test_arrays_beside_settings_and_lying_on_their_side(tmp_path):
+    savemat(tmp_path / "run.mat", {"run": {"t": T, "v": V, "gain": 2, "who": "lab"}})
+    assert_clean(sf.read_series(tmp_path / "run.mat"))
+    np.savez(tmp_path / "run.npz", t=np.array([0, 500, 1000], "datetime64[ms]"), v=V)
+    assert_clean(sf.read_series(tmp_path / "run.npz"))
+    np.save(tmp_path / "rows.npy", np.ones((2, 100)))
+    with pytest.raises(ValueError, match=r"\(2, 100\)"):
+        sf.read_series(tmp_path / "rows.npy")
+
+
+@pytest.mark.parametrize("suffix", ["npy", "npz", "mat", "xlsx", "csv"])
+@pytest.mark.parametrize("content", [b"", b"PK\x03\x04 cut off", bytes(range(128)) * 2])
+def test_a_damaged_file_is_named(tmp_path, suffix, content):
+    (tmp_path / f"damaged.{suffix}").write_bytes(content)
+    with pytest.raises(ValueError, match="damaged"):
+        sf.read_series(tmp_path / f"damaged.{suffix}")
 
 
 @pytest.mark.parametrize("suffix", ["npy", "npz", "mat", "xlsx"])
@@ -80,6 +169,11 @@ def test_binary_files(tmp_path, suffix):
         ("t,v\n0,1\n,2\n2,3\n", "line 3.*time missing"),
         ("t,v\n2,1\n1,2\n0,3\n", "line 3.*reverse=True"),
         ("t;v\n0;1,234\n1;2,345\n", "decimals or thousands"),
+        ("t a b\n0 1 2\n1   3\n2 3 4\n", "line 3 has 2 of 3"),
+        ('t,v\n0,1\n1,"2\n2,3\n', "line 3: a quote"),
+        ("v\n1,5\n2,25\n", "line 2.*one number or two"),
+        ("t,v\n10:00,1\n10:05,2\n", "line 2.*hours:minutes:seconds"),
+        ("date,v\n13/02/2024,1\n02/14/2024,2\n", "line 3.*dayfirst"),
         ("date,v\n01/02/2024,1\n02/02/2024,2\n", "dayfirst"),
     ],
 )
@@ -96,6 +190,25 @@ def test_random_tables_come_back(tmp_path):
         sep, decimal = [(",", "."), (";", ","), ("\t", ","), ("\t", ".")][rng.integers(4)]
         text = pd.DataFrame(y).add_prefix("ch").rename_axis("t").to_csv(sep=sep, decimal=decimal)
         assert_allclose(read(tmp_path, text).y, y, rtol=1e-11)
+
+
+def test_a_mangled_file_is_read_or_refused_and_never_crashes(tmp_path):
+    rng, texts, outcomes = np.random.default_rng(0), list(ORDINARY.values()), set()
+    for _ in range(400):
+        letters = list(texts[rng.integers(len(texts))][-150:])
+        for place in rng.integers(len(letters), size=rng.integers(1, 4)):
+            letters[place] = rng.choice(["", *'\n\t ,;."#-:e1x'])
+        with warnings.catch_warnings(action="ignore", category=sf.FilterWarning):
+            try:
+                series = read(tmp_path, "".join(letters))
+            except ValueError as error:
+                assert "record.csv" in str(error)
+                outcomes.add("refused")
+            else:
+                assert series.y.shape == (len(series.t), len(series.names))
+                assert (np.diff(series.t) >= 0).all()
+                outcomes.add("read")
+    assert outcomes == {"read", "refused"}
 
 
 def test_measured_files(measured_data):

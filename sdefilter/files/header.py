@@ -1,0 +1,119 @@
+"""Telling a table's header from the titles, settings and units around it."""
+
+import re
+from typing import NamedTuple
+
+from sdefilter.errors import warn
+from sdefilter.files.cells import is_missing, is_value
+from sdefilter.files.times import TIME_UNIT, is_date_then_clock, named_as_time
+
+_UNIT = re.compile(
+    r"|[\[(].*[\])]|-|%|[°º]?[pnuµμmkMG]?(s|V|A|Hz|m|g|K|C|N|W|Pa|Ω)([/^*·].*|\d.*)?"
+    rf"|(?i:{TIME_UNIT}|volts?|amps?|amperes?|sequence|db|rad|deg[CF]?|a\.u\.|units?|counts?)"
+)
+Row = tuple[int, list[str]]
+"""A line's number, from 1, and its cells."""
+
+
+class Header(NamedTuple):
+    names: list[str]
+    """Empty if there is no header."""
+    sampling: tuple[float, float] | None = None
+
+
+def used(row: list[str]) -> int:
+    """The number of cells, less the blank ones at the end."""
+    return max((i + 1 for i, cell in enumerate(row) if cell), default=0)
+
+
+def header_above(rows: list[Row], first: int, lines: list[str], spaced: bool) -> Header:
+    """The header of the data that start at ``rows[first]``; `spaced` if spaces part the cells."""
+    above, data = rows[:first], max((row for _, row in rows[first : first + 40]), key=used)
+    if spaced:
+        above = [(n, _regrouped(row, data, lines[n - 1])) for n, row in above]
+    while above and used(above[-1][1]) <= 1 < used(data):  # titles
+        above.pop()
+    if not above:
+        return Header([])
+    number, last = above[-1]
+    before = above[-2][1][: used(above[-2][1])] if len(above) > 1 else []
+    if before[-2:] == ["Start", "Increment"]:  # Rigol
+        try:
+            start, step = (
+                float(c.replace(",", ".")) for c in last[: len(before)][len(before) - 2 :]
+            )
+        except ValueError:
+            raise ValueError(f"line {number} must give Start and Increment; got {last}") from None
+        return Header(before[:-2], (start, step))
+    if any(map(is_value, last)) and not _has_numbered_channels(last, before):
+        _require_settings(above, used(data), apart=rows[first][0] > number + 1)
+        return Header([])
+    names = before if _are_units(last, before) else last[: used(last)]
+    if spaced and len(names) != used(data):
+        if named_as_time(names) is not None:
+            warn(f"line {number} is taken as a title: it does not name {used(data)} column(s)")
+        return Header([])
+    return Header(names)
+
+
+def commented_names(comments: list[list[str]], data: list[str], spaced: bool) -> list[str]:
+    """The names in the last one or two `comments` above a row of `data`, if they fit it."""
+    rows = [_regrouped(row, data, "") if spaced else row[: used(row)] for row in comments]
+    before, last = [[], [], *rows][-2:]
+    names = before if _are_units(last, before) else last
+    return names if len(names) == used(data) else []
+
+
+def _are_units(row: list[str], before: list[str]) -> bool:
+    if not row or used(before) < used(row) or used(before) == 1 < used(row):
+        return False
+    if all(map(_UNIT.fullmatch, row)):
+        return True
+    if len(before) == 1:
+        return False
+    time = named_as_time(before)
+    under_time = row[time] if time is not None and time < len(row) else ""
+    return bool(re.fullmatch(rf"[\[(]?(?i:{TIME_UNIT}|hh:mm.*|yyyy.*)[\])]?", under_time))
+
+
+def _has_numbered_channels(row: list[str], before: list[str]) -> bool:
+    """Whether a row is a header such as ``x-axis,1,2``, and not data with a broken cell."""
+    if is_value(row[0]) or named_as_time(before) is not None:
+        return False
+    if not row[0] or named_as_time(row[:1]) is not None:
+        return not any(":" in cell or "-" in cell for cell in row[1:] if is_value(cell))
+    return not before and all(cell.isdigit() for cell in row if is_value(cell))
+
+
+def _require_settings(above: list[Row], width: int, apart: bool) -> None:
+    """Raise unless the rows with values just above the data can only be keys and settings."""
+    start = len(above)
+    while start and any(map(is_value, above[start - 1][1])):
+        start -= 1
+    pairs = above[start:]
+    after_header = start > 0 and used(above[start - 1][1]) >= width
+    marked = all(row[0].endswith((":", "=")) or row[1:2] in (["="], [":"]) for _, row in pairs)
+    keyed = all(row[0][:1].isalpha() and not is_missing(row[0]) for _, row in pairs)
+    if not (marked or (keyed and (apart or (len(pairs) > 1 and not after_header)))):
+        number, row = pairs[0] if after_header else pairs[-1]
+        word = next((cell for cell in row if not is_value(cell) and not is_missing(cell)), row[0])
+        raise ValueError(
+            f"line {number} is neither a header nor a row of numbers: {word!r} in {row}"
+        )
+
+
+def _regrouped(words: list[str], data: list[str], line: str) -> list[str]:
+    """Words parted by spaces as one name for each cell of `data`, where that can be done."""
+    joined: list[str] = []
+    for word in words:
+        if joined and word[:1] in ("(", "[") and joined[-1][:1] not in ("(", "["):
+            joined[-1] += f" {word}"
+        else:
+            joined.append(word)
+    options = [joined, words, re.split(r"\s{2,}", line.strip())]
+    for i in range(len(data) - 1):
+        if is_date_then_clock(data[i], data[i + 1]):
+            options.append([*joined[: i + 1], "", *joined[i + 1 :]])
+    if line.startswith('"'):  # R names all columns but that of its row names
+        options.append(["", *words])
+    return next((names for names in options if len(names) == len(data) and any(names)), words)
