@@ -3,14 +3,17 @@ from types import SimpleNamespace
 
 import numpy as np
 import pytest
-from scipy.stats import multivariate_normal, norm
+from scipy.stats import multivariate_normal, norm, uniform
+from scipy.stats import t as student
 
 import attractors
 import sdefilter as sf
-from sdefilter.filters.grid.multi.cells import gather, scatter
+from sdefilter.filters.grid.multi.cells import gather, lean_rule, rich_rule, scatter
 from sdefilter.filters.grid.multi.fixed import differences
 from sdefilter.filters.grid.multi.masses import moments
 from tests.oracles import kalman, linear_case
+
+SLANT = [[1.0, 0.5], [0.5, 1.0]]
 
 
 def linear(A, G, cov, variance=1.0, samples=6, dt=0.1):
@@ -73,15 +76,89 @@ def test_point_prior_and_long_gaps(options):
     assert error(correlated(2, **options), scheme="lattice") < 0.05
 
 
-@pytest.mark.xfail(strict=True, raises=AssertionError, reason="the lattice cannot resolve it")
-@pytest.mark.filterwarnings("ignore::sdefilter.FilterWarning")
 def test_sharp_sensor():
     assert error(correlated(2, variance=1e-6), scheme="lattice", cells=2000) < 0.05
 
 
-def test_a_sensor_too_sharp_for_the_lattice_is_warned_of():
+def random_linear(dim, snr_db, kind):
+    """A stable model with a slanted sensor, drawn from a seed that the arguments fix."""
+    rng = np.random.default_rng([dim, snr_db + 60, len(kind)])
+    A = -np.eye(dim) + 0.5 * rng.normal(size=(dim, dim))
+    A -= max(0, np.linalg.eigvals(A).real.max() + 0.3) * np.eye(dim)
+    G, H = 0.7 * np.eye(dim) + 0.3 * rng.normal(size=(dim, dim)), rng.normal(size=(1, dim))
+    mean, cov, t = rng.normal(size=dim), 0.5 * np.eye(dim) + 0.1, np.arange(3) * 0.01
+    R = H @ cov @ H.T * 10 ** (-snr_db / 10)
+    if kind == "singular noise":
+        G[:-1], H = 0, np.eye(1, dim)
+    if kind == "point prior":
+        cov = 0 * cov
+    if kind == "gap":
+        t[-1] += 10
+    sensor = sf.Sensor(lambda x, t: H @ x, variance=R)
+    model = sf.Model(sf.SDE(lambda x, t: A @ x, G), sensor, sf.Gaussian(mean, cov))
+    y = sf.simulate(model, t, rng=rng).y
+    return SimpleNamespace(
+        model=model, t=t, y=y, A=lambda _: A, Q=G @ G.T, H=H, R=R, mean=mean, cov=cov
+    )
+
+
+@pytest.mark.parametrize("dim", [2, 3])
+@pytest.mark.parametrize(
+    ("snr_db", "kind"),
+    [
+        (-60, "plain"),
+        (20, "plain"),
+        (60, "plain"),
+        (60, "singular noise"),
+        (60, "point prior"),
+        (60, "gap"),
+    ],
+)
+def test_random_linear_models(dim, snr_db, kind):
+    assert error(random_linear(dim, snr_db, kind), cells=2000 * (dim - 1)) < 0.05
+
+
+def one_sample(sensor, y):
+    model = sf.Model(sf.SDE(lambda x, t: -x, [1, 1]), sensor, sf.Gaussian([1.0, 0.0], SLANT))
+    return sf.estimate(model, [0], [y], sf.Grid(cells=4000))
+
+
+@pytest.mark.parametrize(
+    ("h", "law", "y"),
+    [
+        (lambda x: x**3, norm(0, 1e-3), 2.0),
+        (lambda x: x**2, norm(0, 1e-2), 1.0),
+        (lambda x: x**2, norm(0, 1e-2), 0.0),
+        (lambda x: x, student(3, scale=1e-3), 1.5),
+        (lambda x: x, student(1, scale=3e-3), 1.5),
+        (lambda x: x, uniform(0, 1e-2), 1.5),
+    ],
+)
+def test_sharp_sensors_that_bend_or_have_heavy_tails_match_quadrature(h, law, y):
+    result = one_sample(sf.Sensor(lambda x, t: h(x[0]), noise=law), y)
+    x, dx = np.linspace(-6, 8, 400_001, retstep=True)
+    joint = norm.pdf(x, 1.0) * law.pdf(y - h(x))
+    mean = np.average(x, weights=joint)
+    variance = np.average((x - mean) ** 2, weights=joint)
+    sd = np.sqrt([variance, 0.75 + variance / 4])
+    assert (result.mean[0] - [mean, (mean - 1) / 2]) / sd == pytest.approx(0, abs=0.05)
+    assert result.std[0] == pytest.approx(sd, rel=0.05)
+    assert result.loglik == pytest.approx(np.log(joint.sum() * dx), abs=0.05)
+
+
+@pytest.mark.parametrize("law", [student(3, scale=1e-4), uniform(0, 1e-3), norm(0, 1e-6)])
+def test_a_sensor_too_sharp_for_the_lattice_is_warned_of(law):
     with pytest.warns(sf.FilterWarning, match="sharper"):
-        error(correlated(2, variance=1e-6), cells=2000)
+        one_sample(sf.Sensor(lambda x, t: x[0] ** 2, noise=law), 1e-3 if law.std() > 1e-5 else 0)
+
+
+@pytest.mark.parametrize("dim", [2, 3])
+@pytest.mark.parametrize(("variance", "level"), [(1e-6, 20), (0.6, 5), (6, 8)])
+def test_a_prior_far_from_the_data_is_warned_of(dim, variance, level):
+    case = correlated(dim, variance=variance, samples=1 + int(4 * variance), dt=0.05)
+    case.y[:] = level
+    with pytest.warns(sf.FilterWarning, match="tails"):
+        sf.estimate(case.model, case.t, case.y, sf.Grid(cells=500))
 
 
 def test_no_process_noise():
@@ -91,9 +168,9 @@ def test_no_process_noise():
 def test_auto_leaves_the_fixed_grid_when_it_must_and_fixed_fails_loudly():
     case = correlated(2, variance=1e-6)
     case.y[:2] = np.nan
-    with pytest.warns(sf.FilterWarning, match="sharper"):
-        result = sf.estimate(case.model, case.t, case.y, "grid")
+    result, exact = sf.estimate(case.model, case.t, case.y, "grid"), kalman(case)
     assert result.extras["lattice"].tolist() == [0, 0, 1, 1, 1, 1]
+    assert (result.mean - exact.mean) / result.std == pytest.approx(0, abs=0.02)
     with pytest.warns(sf.FilterWarning, match="narrower"):
         assert sf.estimate(case.model, case.t, case.y, sf.Grid(scheme="fixed")).failed_at == 2
 
@@ -142,11 +219,12 @@ def test_lattice_follows_lorenz_as_particles_do_and_survives_pickling():
 
 
 @pytest.mark.parametrize("dim", [2, 3])
-def test_cells_conserve_mass_mean_and_covariance(dim):
+@pytest.mark.parametrize("rule", [lean_rule, rich_rule])
+def test_cells_conserve_mass_mean_and_covariance(dim, rule):
     rng = np.random.default_rng(0)
     x, w = rng.exponential(size=(dim, 600)), rng.dirichlet(np.ones(600))
     rows = gather(x, w, 2 * dim, np.ones(dim), np.eye(3), 0.0)
-    after = scatter(rows, np.zeros((dim * dim, len(rows))), np.ones(dim))
+    after = scatter(rows, np.ones(dim), rule(dim))
     assert after[1].sum() == pytest.approx(1)
     for new, old in zip(moments(*after), moments(x, w), strict=True):
         assert new == pytest.approx(old, abs=1e-9)

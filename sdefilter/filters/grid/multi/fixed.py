@@ -12,6 +12,7 @@ from sdefilter.problem import Problem
 
 _REACH = 6.0  # standard deviations of the prior within the box
 _PILOT_PATHS, _PILOT_STEPS = 256, 100
+_MOST_POINTS = 500_000  # handed to the lattice
 _STRAY = 2e-3  # the most mass that may be negative, at the walls or in the unresolved tail
 _MOST_STEPS = 300  # per accurate step of the SDE; more means that the box's corners are stiff
 
@@ -111,6 +112,20 @@ class FixedGrid:
             raise Unresolved("the sample lies beyond the fixed grid's accurate tails")
         expected, self.w = predicted @ self.w, w
         return loglik, expected
+
+    def fine_points(self) -> tuple[Array, Array]:
+        """Points and masses close enough together to hand the lattice a density without ripples."""
+        from scipy.ndimage import map_coordinates
+
+        cov = moments(self.x, self.w)[1] / np.outer(self.spacing, self.spacing)
+        steps = np.minimum(1.0, 0.28 / np.sqrt(np.diag(np.linalg.inv(cov))))
+        held = np.argwhere(self.w.reshape(self.shape) > 1e-12)
+        lower, upper = held.min(axis=0), held.max(axis=0)
+        steps *= max(1.0, np.prod((upper - lower) / steps) / _MOST_POINTS) ** (1 / len(steps))
+        lines = map(np.arange, lower, upper + 1e-9, steps)
+        index = np.array(np.meshgrid(*lines, indexing="ij")).reshape(len(steps), -1)
+        w = map_coordinates(np.sqrt(self.w).reshape(self.shape), index, order=5, mode="mirror") ** 2
+        return self.x[:, :1] + self.spacing[:, None] * index, w / w.sum()
 
     def _check_width(self, cov: Array) -> None:
         if np.linalg.eigvalsh(cov / np.outer(self.spacing, self.spacing))[0] < 0.8**2:

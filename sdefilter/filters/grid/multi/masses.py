@@ -17,9 +17,25 @@ class Unresolved(Exception):
 def moments(x: Array, w: Array) -> tuple[Array, Array]:
     """Mean and covariance of points (d, n) with normalised masses (n,)."""
     mean = x @ w
-    centred = x - mean[:, None]
-    cov = (centred * w) @ centred.T
-    return mean, (cov + cov.T) / 2
+    return mean, _covariance(np.ascontiguousarray(x), w, mean)[: len(x), : len(x)]
+
+
+@compiled
+def _covariance(x: Array, w: Array, mean: Array) -> Array:
+    """Shape (3, 3), in one pass; in two dimensions the last component is repeated."""
+    aa = ba = bb = ca = cb = cc = 0.0
+    last = len(x) - 1
+    for i in range(len(w)):
+        a, b, c = x[0, i] - mean[0], x[1, i] - mean[1], x[last, i] - mean[last]
+        wa, wb = w[i] * a, w[i] * b
+        aa, ba, bb = aa + wa * a, ba + wa * b, bb + wb * b
+        ca, cb, cc = ca + wa * c, cb + wb * c, cc + w[i] * c * c
+    return np.array(((aa, ba, ca), (ba, bb, cb), (ca, cb, cc)))
+
+
+def effective_size(w: Array) -> float:
+    """How many equal masses the normalised masses `w` are worth."""
+    return 1 / float(w @ w)
 
 
 def score(problem: Problem, x: Array, t: float, y: Array, scale: float) -> tuple[Array, Array]:

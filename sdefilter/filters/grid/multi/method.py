@@ -109,9 +109,8 @@ class MultiGrid(Filter):
             except Unresolved:
                 if self._scheme == "fixed" or isinstance(old, SparseLattice):
                     raise
-            state[run] = SparseLattice(
-                problem, old.x, old.w, now, _CELLS[problem.dim], old.fine_step
-            )
+            x, w = old.fine_points()
+            state[run] = SparseLattice(problem, x, w, now, _CELLS[problem.dim], old.fine_step)
             return action(state[run])
 
         t, dt, y, scale = block.t[k], block.dt[k], block.y[run, k], block.noise_scale[k]

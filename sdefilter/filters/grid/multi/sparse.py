@@ -10,18 +10,23 @@ import math
 import numpy as np
 
 from sdefilter.checks import Array
-from sdefilter.filters.grid.multi.cells import gather, scatter
-from sdefilter.filters.grid.multi.masses import Unresolved, moments, reweigh, score
+from sdefilter.filters.grid.multi import cells, division, stages
+from sdefilter.filters.grid.multi.drag import Drag
+from sdefilter.filters.grid.multi.masses import Unresolved, effective_size, moments, reweigh, score
 from sdefilter.integrator import flow_kernel, step
 from sdefilter.model.priors import Gaussian, Prior, square_root
 from sdefilter.problem import Problem
 
-_FLOOR = 1e-11  # cells of less mass are dropped
 _RUNAWAY = 100  # times the largest standard deviation so far
 # Diffusion as a part of a component's variance: the most in one step, and the most left pending.
 _KICK, _PENDING = 0.1, 0.04
-_MOST_KICKS, _MOST_STAGES, _SOUND_STAGES = 300, 200, 4
-_FRESH, _STALE = 0.6, 0.35  # shares of the effective size: renew the cells; split the update
+_MOST_KICKS = 300
+_THIN_KICKS = 12  # per interval, where the noise reaches a measured direction through the flow
+_IN_THE_TAILS = (
+    "the samples pull the posterior far into the lattice's tails, so it is unreliable; check the "
+    "prior and the model"
+)
+_FRESH = 0.6  # the share of the effective size at which the cells are renewed
 
 
 def prior_points(prior: Prior) -> tuple[Array, Array]:
@@ -45,6 +50,8 @@ class SparseLattice:
         self.width = 12 / target ** (1 / problem.dim)  # of a cell, in standard deviations
         self.owed = self.age = 0.0  # time not yet diffused for; time since the cells were made
         self.doubt: str | None = None
+        self.drag = Drag(len(problem.noise.cov))
+        self.sharp = True  # whether the next sample may be sharper than the cells
         mean, cov = moments(x, w)
         self.extent = np.zeros(problem.dim)
         # The part of the covariance that each starting point carries. Many samples of a thin
@@ -58,8 +65,10 @@ class SparseLattice:
 
     def predict(self, problem: Problem, t: float, dt: float) -> None:
         """Advance from `t` by `dt`."""
+        self.drag.fade(math.exp(-dt / (3 * self.noise_time)))  # hidden components forget later
         period = min(10 * self.fine_step, _PENDING * self.noise_time)
-        if period >= 2 * dt:
+        kicks = _THIN_KICKS if self.sharp and self._thickens(problem, t, dt) else 1
+        if period >= 2 * dt and kicks == 1:
             self._flow(problem, t, dt)
             self.owed += dt
             if self.age >= period:
@@ -69,7 +78,7 @@ class SparseLattice:
         left = dt
         while left > 0:
             longest = min(10 * self.fine_step, max(_KICK * self.noise_time, dt / _MOST_KICKS))
-            h = left / max(math.ceil(left / longest), 1)
+            h = left / max(math.ceil(left / min(longest, dt / kicks) - 1e-9), 1)
             self._flow(problem, t, h / 2)
             self.owed += h
             self._renew(problem, t + h / 2, self.owed)
@@ -79,37 +88,45 @@ class SparseLattice:
     def update(self, problem: Problem, t: float, y: Array, scale: float) -> tuple[float, Array]:
         """Take in a sample; returns its log predictive density and its prediction."""
         predicted, logs = score(problem, self.x, t, y, scale)
-        expected, loglik, left = predicted @ self.w, 0.0, 1.0
-        w, gain = reweigh(self.w, logs)
-        if w @ (self.w < 10 * _FLOOR) > 0.2:
-            self.doubt = "a sample lies beyond the lattice's tails, so the posterior is unreliable"
-        for stage in range(_MOST_STAGES):
-            if stage == _SOUND_STAGES:
-                self.doubt = self.doubt or (
-                    "a sample is far sharper than the lattice's cells, so the moments may be off "
-                    "by a quarter of a standard deviation; a Gaussian filter suits such data"
-                )
-            # A likelihood too sharp for the cells is applied in powers, with finer cells between.
-            part = left
-            if _size(w) < _STALE * self.size:
-                least = _STALE * _size(reweigh(self.w, np.where(logs > -np.inf, 0.0, logs))[0])
-                while _size(w) < least:
-                    part /= 2
-                    w, gain = reweigh(self.w, part * logs)
-            self.w, loglik, left = w, loglik + gain, left - part
-            if left > 0 or _size(w) < _FRESH * self.size:
-                self._renew(problem, t, 0.0)
-            if left == 0:
-                return loglik, expected
-            logs = score(problem, self.x, t, y, scale)[1]
-            w, gain = reweigh(self.w, left * logs)
-        raise Unresolved("the sample lies too far outside the predicted density")
+        expected = predicted @ self.w
+        w, loglik = reweigh(self.w, logs)
+        depth = self.drag.add(predicted - expected[:, None], self.w, w)
+        if depth > 1 or w @ (self.w < 10 * cells.FLOOR) > 0.2:
+            self.doubt = _IN_THE_TAILS
+        self.sharp = not stages.resolves(self.w, w, 2 * problem.dim, stages.LEAN)
+        if self.sharp:
+            return self._update_sharply(problem, t, y, scale), expected
+        self.w = w
+        if effective_size(w) < _FRESH * self.size:
+            self._renew(problem, t, 0.0)
+        return loglik, expected
 
-    def _flow(self, problem: Problem, t: float, span: float) -> None:
+    def _update_sharply(self, problem: Problem, t: float, y: Array, scale: float) -> float:
+        origin = self.x @ self.w
+        rows = cells.families(self.x, self.w, 2 * problem.dim, origin)
+        rows, origin, loglik, doubt = stages.update(problem, self.width, rows, origin, t, y, scale)
+        self.doubt = self.doubt or doubt
+        self._settle(*division.refine(self.width, rows, origin), _limits(self.x, 0.0))
+        self._renew(problem, t, 0.0)
+        return loglik
+
+    def _thickens(self, problem: Problem, t: float, dt: float) -> bool:
+        """Whether the coming noise is large beside the density's width in any direction."""
+        x = self.x.copy()
+        self._carry(problem, x, t, dt / 2)
+        kick = dt * self.rate
+        sd = np.sqrt(np.diag(kick) + self.extent**2)
+        spare = (_PENDING * moments(x, self.w)[1] - kick) / np.outer(sd, sd)
+        return bool(np.isfinite(spare).all() and np.linalg.eigvalsh(spare)[0] < -1e-14)
+
+    def _carry(self, problem: Problem, x: Array, t: float, span: float) -> None:
         address = flow_kernel(problem.sde).address
         steps = max(math.ceil(span / (3 * self.fine_step)), 1)
         for k in range(steps):
-            step(address, self.x, t + k * span / steps, span / steps, problem.p)
+            step(address, x, t + k * span / steps, span / steps, problem.p)
+
+    def _flow(self, problem: Problem, t: float, span: float) -> None:
+        self._carry(problem, self.x, t, span)
         self.age += span
         if not (np.ptp(self.x, axis=1) <= _RUNAWAY * self.extent).all():
             gone = ~np.isfinite(self.x).all(axis=0)
@@ -131,15 +148,12 @@ class SparseLattice:
         """Sum the points into fresh cells, and diffuse those for the time `span`."""
         d = problem.dim
         mean, cov = moments(self.x, self.w)
-        sd = np.maximum(np.sqrt(np.diag(cov)), 1e-13 * np.abs(mean) + 1e-100)
+        sd, outline = division.outline(mean, cov)
         self.extent = np.maximum(self.extent, sd)
-        # Cells lean with the density, but are never much thinner than they are long.
-        shape = np.linalg.cholesky(cov / np.outer(sd, sd) + 0.02 * np.eye(d))
-        frame = np.zeros((3, 3))
         family = 2 * d if blur is None else 1
         while True:
-            frame[:d, :d] = np.linalg.inv(shape) / (sd * self.width)
-            rows = gather(self.x, self.w, family, mean, frame, _FLOOR)
+            frame = division.frame(self.width**2 * outline)
+            rows = cells.gather(self.x, self.w, family, mean, frame, 0.0)
             excess = len(rows) / self.target
             self.width = max(self.width * max(excess, 0.5) ** (1 / d), self.target ** (-2 / d))
             if excess < 2:
@@ -152,19 +166,33 @@ class SparseLattice:
                 self.doubt = "the diffusion is undefined on part of the density, and taken as zero"
         span = max(span, 0.0)
         added = rate * span if blur is None else np.repeat(blur.reshape(-1, 1), len(rows), axis=1)
-        # Only diffusion may widen the support: a skewed cell's points could cross an edge that
-        # the flow respects, such as Rössler's x₃ = 0.
-        margin = 2 * np.sqrt(added[:: d + 1].max(axis=1))
-        lower, upper = self.x.min(axis=1) - margin, self.x.max(axis=1) + margin
-        self.x, self.w = scatter(rows, added, mean)
-        np.clip(self.x, lower[:, None], upper[:, None], out=self.x)
-        self.w /= self.w.sum()
-        self.cells, self.size, self.age, self.owed = len(rows), _size(self.w), 0.0, self.owed - span
-        growth = rate[:: d + 1] @ rows[:, 0]
+        cells.widen(rows, added)
+        kick = (added @ rows[:, 0]).reshape(d, d)
+        self.rate = (rate @ rows[:, 0]).reshape(d, d)
+        margin, growth = np.sqrt(added[:: d + 1].max(axis=1)), np.diag(self.rate)
+        # Only a sharp sample would see the shape of the density across a thin, slanted direction.
+        whole = cov + kick if self.sharp else np.diag(np.diag(cov + kick))
+        if division.too_wide(self.width, kick, division.outline(mean, whole)[1], division.WIDE):
+            self._settle(*division.refine(self.width, rows, mean), _limits(self.x, 7 * margin))
+        else:
+            self._settle(rows, mean, _limits(self.x, 2 * margin))
+        self.age, self.owed = 0.0, self.owed - span
         self.extent = np.maximum(self.extent, np.sqrt(span * growth))
         speed = (growth / (sd**2 + span * growth)).max()
         self.noise_time = 1 / speed if speed > 0 else math.inf
 
+    def _settle(self, rows: Array, origin: Array, limits: tuple[Array, Array]) -> None:
+        """Take the cells as the density, with their points kept within `limits`."""
+        self.x, self.w = cells.scatter(rows, origin, cells.lean_rule(len(origin)))
+        np.clip(self.x, *limits, out=self.x)
+        self.w /= self.w.sum()
+        self.cells, self.size = len(rows), effective_size(self.w)
 
-def _size(w: Array) -> float:
-    return 1 / float(w @ w)
+
+def _limits(x: Array, margin: Array | float) -> tuple[Array, Array]:
+    """The points' range, as columns.
+
+    Only diffusion may widen it: a skewed cell's points could cross an edge that the flow respects,
+    such as Rössler's x₃ = 0.
+    """
+    return (x.min(axis=1) - margin)[:, None], (x.max(axis=1) + margin)[:, None]
