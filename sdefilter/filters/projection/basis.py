@@ -52,7 +52,8 @@ def to_hermite(dim: int, order: int) -> Array:
 @compiled
 def polynomial(basis: Basis, theta: Array, z: Array) -> Array:
     """θ · monomials at the columns of `z` (d, n)."""
-    total, values = np.empty(z.shape[1]), np.ones(len(theta))
+    total, values = np.empty(z.shape[1]), np.empty(len(theta))
+    values[0] = 1.0
     axes, quotient = basis.axes, basis.quotient
     for i in range(len(total)):
         value = theta[0]
@@ -67,7 +68,8 @@ def polynomial(basis: Basis, theta: Array, z: Array) -> Array:
 def mixture_moments(basis: Basis, means: Array, covs: Array, w: Array) -> Array:
     """The family's moments under a mixture of Gaussians: `means` (d, n), `covs` (d·d, n)."""
     dim, n = means.shape
-    values, moments = np.empty((basis.counts[-1], n)), np.ones(basis.counts[-1])
+    values, moments = np.empty((basis.counts[-1], n)), np.empty(basis.counts[-1])
+    moments[0] = 1.0
     for i in range(n):
         values[0, i] = w[i]
     for j in range(1, len(values)):

@@ -21,7 +21,7 @@ from sdefilter.filters.projection.jit import inner
 from sdefilter.filters.projection.lattice import DEPTH, ROUGH
 from sdefilter.jit import compiled
 
-NODES, ORDER, LEAST, MOST, UNRESOLVED, EXTRAPOLATED = range(6)
+NODES, ORDER, LEAST, MOST, UNRESOLVED, EXTRAPOLATED, UNDEFINED = range(7)
 _NEWTON_STEPS, _HALVINGS = 40, 30
 _SPARE_VARIANCE = 5e-3  # the share of the variance that cutting off a rising tail may lose
 
@@ -35,7 +35,7 @@ class Member(NamedTuple):
     summary: Array
     """The affine map from a standard normal to the mean and covariance of x."""
     counts: Any
-    """Nodes per axis, the order in use, the least and most nodes, and two flags of doubt."""
+    """Nodes per axis, the order in use, the least and most nodes, and three flags of doubt."""
 
 
 @compiled
@@ -75,7 +75,7 @@ def _newton(
     """Minimise the convex log Z(θ) − θ · target. Returns success, log weights and weights."""
     size = basis.counts[order]
     step = np.zeros(size)
-    best, tolerance, decrement, steps, halvings = math.inf, 0.0, 0.0, 0, 0
+    best, tolerance, steps, halvings = math.inf, 0.0, 0, 0
     while True:
         log_w = lattice.evaluate(basis, theta, z, n)
         w, log_total = lattice.normalise(log_w, box, n)

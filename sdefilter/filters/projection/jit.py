@@ -1,18 +1,44 @@
 """Compilation of the functions that only other compiled code calls.
 
-Without Python wrappers they compile much sooner; the caller's disk cache holds their code.
+Numba would optimise each one and turn it into machine code, and then do both again within each of
+its callers. Here only the outermost caller does, and its disk cache holds the result.
 """
 
 from collections.abc import Callable
 from typing import Any
 
 import numba
+from numba.core.codegen import JITCodeLibrary
+from numba.core.compiler import Compiler
 from numba.extending import intrinsic
+
+
+class _LinkedOnly(JITCodeLibrary):
+    """Keeps its functions for callers to link, and generates no code of its own."""
+
+    def _optimize_final_module(self) -> None:
+        self._shared_module = self._final_module.clone()
+        for module, linkage in (
+            (self._shared_module, "linkonce_odr"),
+            (self._final_module, "internal"),
+        ):
+            for function in module.functions:
+                if not function.is_declaration:
+                    function.linkage = linkage
+        super()._optimize_final_module()  # which drops every internal function as unused
+
+
+class _Pipeline(Compiler):
+    def define_pipelines(self) -> Any:
+        self.state.library = _LinkedOnly(self.state.targetctx.codegen(), "inner")
+        return super().define_pipelines()
+
 
 _OPTIONS: dict[str, Any] = {
     "error_model": "numpy",
     "no_cpython_wrapper": True,
     "no_cfunc_wrapper": True,
+    "pipeline_class": _Pipeline,
 }
 
 

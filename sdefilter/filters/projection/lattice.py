@@ -107,8 +107,10 @@ def moments(basis: Basis, z: Array, n: int, w: Array) -> Array:
 @inner
 def profiles(log_w: Array, dim: int, n: int) -> Array:
     """The highest value in each slice across each axis; shape (d, n)."""
-    highest = np.full((dim, n), -math.inf)
+    highest = np.empty((dim, n))
     for a in range(dim):
+        for k in range(n):
+            highest[a, k] = -math.inf
         stride, i = n ** (dim - 1 - a), 0
         for _ in range(n**a):
             for k in range(n):

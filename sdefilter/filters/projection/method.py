@@ -28,6 +28,8 @@ _CAUTIONS = {
     family.UNRESOLVED: "the posterior is too sharp for the quadrature; raise Projection(nodes=...)",
     family.EXTRAPOLATED: "a sample lies beyond the tails that the density resolves, so its "
     "likelihood and its pull on the estimate are extrapolated",
+    family.UNDEFINED: "the density spills over to where the SDE is undefined, so it is a rough "
+    "fit; filter a variable without that edge, such as log x",
 }
 
 
@@ -98,7 +100,7 @@ class Projection(Filter):
             frame=np.zeros((dim, dim + 1)),
             box=np.zeros((2, dim)),
             summary=np.zeros((dim, dim + 1)),
-            counts=np.array([nodes, 2, nodes, int(nodes * _REFINEMENT[dim]), 0, 0]),
+            counts=np.array([nodes, 2, nodes, int(nodes * _REFINEMENT[dim]), 0, 0, 0]),
         )
         if isinstance(prior, Gaussian):
             cloud, w, margin = np.r_[prior.mean, prior.cov.ravel()][:, None], np.ones(1), 0.0

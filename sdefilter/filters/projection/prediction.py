@@ -12,7 +12,7 @@ from sdefilter.checks import Array
 from sdefilter.filters.projection import lattice
 from sdefilter.filters.projection.algebra import apply, spread
 from sdefilter.filters.projection.basis import Basis
-from sdefilter.filters.projection.family import NODES, Member, match_mixture
+from sdefilter.filters.projection.family import NODES, UNDEFINED, Member, match_mixture
 from sdefilter.filters.projection.jit import inner, summing
 from sdefilter.filters.projection.lattice import DEPTH
 from sdefilter.model.kernel import Kernel, call
@@ -21,6 +21,8 @@ from sdefilter.model.symbolic import derivative, jacobian
 
 _MOST_STEPS = 1_000_000
 _EXPENDABLE = 4.0  # a node this far down in log density may leave the model's domain
+_SHORT = 0.02  # of the interval
+_DOUBTFUL_MASS, _FATAL_MASS = 0.03, 0.3  # where the model is undefined
 
 
 class Motion(NamedTuple):
@@ -103,16 +105,24 @@ def _judge(cloud: Array, error: Array, w: Array, log_w: Array, dim: int) -> tupl
 
 
 @inner
-def _drop_undefined(cloud: Array, error: Array, w: Array, log_w: Array, dim: int) -> None:
-    """Merge unlikely nodes at which the model gave NaN into the likeliest one."""
+def _hold_undefined(
+    cloud: Array, moved: Array, error: Array, w: Array, log_w: Array, dim: int, short: bool
+) -> float:
+    """Leave in place the nodes at which the model gave NaN, and return their mass.
+
+    The fit knows no edge such as that of x log x, and spills over it; moving that mass elsewhere
+    would bias the moments. A likely node is held only in a `short` step, since a long one may
+    merely have overshot.
+    """
+    held = 0.0
     for i in range(len(w)):
-        if math.isnan(cloud[0, i] + cloud[dim - 1, i] + cloud[dim + dim * dim - 1, i]):
-            peak = 0
-            while log_w[peak] < 0:
-                peak += 1
-            if log_w[i] < -_EXPENDABLE:
-                for r in range(len(cloud)):
-                    cloud[r, i], error[r, i] = cloud[r, peak], 0.0
+        if math.isnan(moved[0, i] + moved[dim - 1, i] + moved[dim + dim * dim - 1, i]) and (
+            short or log_w[i] < -_EXPENDABLE
+        ):
+            held += w[i]
+            for r in range(len(cloud)):
+                moved[r, i], error[r, i] = cloud[r, i], 0.0
+    return held
 
 
 @inner
@@ -147,12 +157,15 @@ def predict(basis: Basis, member: Member, motion: Motion, t: float, dt: float, h
         while left > 0 and skew < 3 * motion.tolerance:
             step = left / max(1.0, np.ceil(left / h))
             moved, errors = _runge_kutta(motion, cloud, t - left, step)
-            _drop_undefined(moved, errors, w, log_w, dim)
+            held = _hold_undefined(cloud, moved, errors, w, log_w, dim, step < _SHORT * dt)
             error, reached = _judge(moved, errors, w, log_w, dim)
             excess = max(error / motion.tolerance, reached / (30 * motion.tolerance))
             proposed = step * min(4.0, max(0.1, 0.9 * excess ** (-1 / 3)))
             if excess <= 1:
                 cloud, left, skew = moved, left - step, reached
+                member.counts[UNDEFINED] |= held > _DOUBTFUL_MASS
+                if held > _FATAL_MASS:
+                    return math.nan
             h = max(h, proposed) if excess < 0.01 else proposed
             steps += 1
             if steps > _MOST_STEPS or not h > 1e-15 * dt:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 from sdefilter.checks import Array
 from sdefilter.filters.projection.algebra import assign
 from sdefilter.filters.projection.basis import Basis
-from sdefilter.filters.projection.family import EXTRAPOLATED, UNRESOLVED, Member
+from sdefilter.filters.projection.family import EXTRAPOLATED, UNDEFINED, UNRESOLVED, Member
 from sdefilter.filters.projection.jit import borrowed
 from sdefilter.filters.projection.prediction import Motion, predict
 from sdefilter.filters.projection.update import update
@@ -44,7 +44,7 @@ def filter_run(
     """Take one run through `block`. Returns how it ended, and the step to try next."""
     basis, member = borrowed(basis), borrowed(member)
     for k in range(len(block.t)):
-        member.counts[UNRESOLVED] = member.counts[EXTRAPOLATED] = 0
+        member.counts[UNRESOLVED] = member.counts[EXTRAPOLATED] = member.counts[UNDEFINED] = 0
         t, y, loglik = block.t[k], block.y[run, k], 0.0
         step = predict(basis, member, motion, t, block.dt[k], step)
         if math.isnan(step):

@@ -5,8 +5,14 @@ import math
 import numpy as np
 
 from sdefilter.checks import Array
-from sdefilter.filters.projection import lattice
-from sdefilter.filters.projection.algebra import apply, assign, compose, invert, solve, spread
+from sdefilter.filters.projection import lattice, search
+from sdefilter.filters.projection.algebra import (
+    apply,
+    assign,
+    compose,
+    solve,
+    spread,
+)
 from sdefilter.filters.projection.basis import Basis, polynomial
 from sdefilter.filters.projection.family import (
     EXTRAPOLATED,
@@ -21,12 +27,11 @@ from sdefilter.filters.projection.family import (
     set_gaussian,
 )
 from sdefilter.filters.projection.jit import inner
-from sdefilter.filters.projection.lattice import DEPTH, ROUGH
+from sdefilter.filters.projection.lattice import ROUGH
 from sdefilter.model.kernel import call
 from sdefilter.model.noise import Noise, log_likelihood
 
-_MOST_MOVES, _FUSSY_MOVES = 300, 30
-_CONTAINED = DEPTH - 8
+_MOST_MOVES, _FUSSY_MOVES, _CAREFUL_MOVES = 300, 30, 2
 _FAR = 7.0  # standard deviations
 
 
@@ -57,61 +62,6 @@ def _log_prior(basis: Basis, member: Member, z: Array) -> Array:
 
 
 @inner
-def _fit(log_w: Array, shape: Array, n: int) -> tuple[bool, bool]:
-    """Whether the box contains the posterior, and whether box and frame are also close to it."""
-    dim = len(shape)
-    highest, contained, close = lattice.profiles(log_w, dim, n), True, True
-    for a in range(dim):
-        contained &= max(highest[a, 0], highest[a, n - 1]) < -_CONTAINED
-        first, last = 0, n - 1
-        while highest[a, first] < -DEPTH:
-            first += 1
-        while highest[a, last] < -DEPTH:
-            last -= 1
-        close &= last - first + 2 > 0.7 * n and abs(shape[a, dim]) < 2 and 0.5 < shape[a, a] < 2
-        for b in range(a):
-            close &= abs(shape[a, b]) < 0.4 * shape[a, a]
-    return contained, close
-
-
-@inner
-def _hides_a_peak(log_w: Array) -> bool:
-    """Whether a second peak that matters may lie between the nodes of a line."""
-    for i in range(1, len(log_w) - 1):
-        rise, fall = log_w[i] - log_w[i - 1], log_w[i] - log_w[i + 1]
-        if rise > 0 and fall > 0 and -(rise + fall) / 4 < log_w[i] + 10 < 0:
-            return True
-    return False
-
-
-@inner
-def _move(box: Array, n: int, z: Array, log_w: Array, w: Array) -> Array:
-    """Return a frame on the posterior, and fit `box` to it there, reaching out past its edges."""
-    dim = len(z)
-    spacing, blur = np.empty(dim), np.zeros((dim, dim))
-    for a in range(dim):
-        spacing[a] = (box[1, a] - box[0, a]) / (n - 1)
-        blur[a, a] = spacing[a] ** 2 / 12
-    frame = spread(z, w, blur)
-    inward = invert(frame)
-    moved, fitted = apply(inward, z), np.empty((2, dim))
-    for a in range(dim):
-        lower, upper = math.inf, -math.inf
-        for i in range(len(w)):
-            if log_w[i] > -DEPTH:
-                centre, cell = moved[a, i], 0.0
-                for b in range(a + 1):
-                    side = int(z[b, i] > box[1, b] - spacing[b] / 2) - int(z[b, i] == box[0, b])
-                    reach = n * (1 + log_w[i] / DEPTH) ** 3 * inward[a, b] * spacing[b]
-                    centre += side * reach
-                    cell += abs(side * reach) + 0.7 * abs(inward[a, b]) * spacing[b]
-                lower, upper = min(lower, centre - cell), max(upper, centre + cell)
-        fitted[0, a], fitted[1, a] = lower, upper
-    assign(box, fitted)
-    return frame
-
-
-@inner
 def _project(
     basis: Basis, member: Member, z: Array, n: int, log_w: Array, w: Array, rough: float
 ) -> None:
@@ -131,7 +81,7 @@ def _project(
         theta[j] = solution[j]
     fitted = lattice.evaluate(basis, theta, z, n)
     for i in range(len(w)):
-        exact &= abs(fitted[i] - log_w[i]) < 1e-4 or max(fitted[i], log_w[i]) < -_CONTAINED
+        exact &= abs(fitted[i] - log_w[i]) < 1e-4 or max(fitted[i], log_w[i]) < -search.CONTAINED
     member.counts[NODES], member.counts[ORDER] = n, order
     if not exact:
         match(basis, member, sums)
@@ -188,16 +138,21 @@ def update(
                 box[0, a], box[1, a] = box[0, a] - 2, box[1, a] + 2
             continue
         w, log_total = lattice.normalise(log_w, box, n)
-        if dim == 1 and noise.gaussian and _hides_a_peak(log_w):
+        if dim == 1 and noise.gaussian and search.hides_a_peak(log_w):
             if n < counts[MOST]:
                 n = min(2 * n, counts[MOST])
                 continue
             counts[UNRESOLVED] = 1
         shape = spread(z, w, np.zeros((dim, dim)))
-        contained, close = _fit(log_w, shape, n)
+        contained, close = search.fit(log_w, shape, n)
         if not (contained and (close or move > _FUSSY_MOVES)):
-            relative = compose(relative, _move(box, n, z, log_w, w))
+            lost = move > _FUSSY_MOVES // 2 and move % 4 == 0
+            if contained or move < _CAREFUL_MOVES or not search.leap(box, n, z, log_w, shape, lost):
+                shape = search.move(box, n, z, log_w, w)
+            relative = compose(relative, shape)
             continue
+        if move > _FUSSY_MOVES and abs(log_total) > 1e14:  # the peak is only rounding
+            break
         rough = lattice.roughness(w, dim, n)
         # Other laws have kinks or poles, on which the quadrature converges more slowly.
         strict = rough if noise.gaussian else 8 * rough

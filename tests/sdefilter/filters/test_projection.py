@@ -25,7 +25,9 @@ def test_linear_models_give_the_kalman_filter(dim, order):
     assert_allclose(result.innovations, case.y - exact.predicted_mean @ case.H.T, atol=1e-6)
 
 
-@pytest.mark.parametrize(("variance", "far"), [(1e-8, 6.0), (1.0, 100.0)])
+@pytest.mark.parametrize(
+    ("variance", "far"), [(1e-8, 6.0), (1e-8, 100.0), (1e-12, 100.0), (1e-4, 1000.0), (1.0, 100.0)]
+)
 @pytest.mark.parametrize("prior", [0.0, 1.0, [1.0, 0.0], [[1.0, 1.0], [1.0, 1.0]]])
 def test_singular_priors_and_far_samples_are_exact_on_a_linear_model(prior, variance, far):
     sde = sf.SDE(lambda x, t: [x[1], -x[0]], [0.0, 0.5])
@@ -102,6 +104,39 @@ def test_multiplicative_noise_forecasts_the_lognormal_moments():
     result = sf.estimate(model, [2.0], [np.nan], "projection", t0=0)
     assert result.mean[0, 0] == pytest.approx(np.exp(0.2), rel=1e-3)
     assert result.cov[0, 0, 0] == pytest.approx(np.exp(0.4) * np.expm1(0.08), rel=0.01)
+
+
+def gompertz(noise):
+    """dx = −x log x dt + noise · x dW, a record of it, and the same model for log x."""
+    sde = sf.SDE(lambda x, t, s: -x * np.log(x), lambda x, t, s: s * x, params={"s": noise})
+    logs = sf.SDE(lambda x, t, s: -x - s**2 / 2, lambda x, t, s: s, params={"s": noise})
+    twin = sf.Model(logs, sf.Sensor(lambda x, t: np.exp(x), variance=4), sf.Gaussian(0, 1e-4))
+    t = 5 * T[:200]
+    model = sf.Model(sde, sf.Sensor(variance=4), sf.Gaussian(1, 1e-4))
+    return model, t, sf.simulate(twin, t, rng=0).y, twin
+
+
+def gompertz_error(noise):
+    """The root mean square error of the mean, in the exact posterior's standard deviations."""
+    model, t, y, twin = gompertz(noise)
+    z = np.linspace(-8, 5, 2000)
+    w = sf.estimate(twin, t, y, "grid", keep_density=True).pdf(z) * (z[1] - z[0])
+    mean, square = w @ np.exp(z), w @ np.exp(2 * z)
+    miss = sf.estimate(model, t, y, "projection").mean[:, 0] - mean
+    return np.sqrt(np.mean(miss**2 / (square - mean**2)))
+
+
+def test_a_drift_defined_only_for_positive_states():
+    assert gompertz_error(0.6) < 0.05
+    with pytest.warns(sf.FilterWarning, match="spills over"):
+        assert gompertz_error(1.0) < 0.25
+
+
+def test_a_density_mostly_outside_the_drifts_range_fails():
+    model, t, y, _ = gompertz(0.6)
+    outside = sf.Model(model.sde, model.sensor, sf.Gaussian(0, 1))
+    with pytest.warns(sf.FilterWarning, match="gave NaN"):
+        assert sf.estimate(outside, t, y, "projection").failed_at == 1
 
 
 @pytest.mark.parametrize("order", [4, 8])
