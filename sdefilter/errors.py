@@ -5,7 +5,7 @@ import inspect
 import warnings
 from collections.abc import Iterable
 
-_PACKAGES = ("sdefilter", "attractors", "discrete")
+PACKAGES = ("sdefilter", "attractors", "discrete")
 
 
 class FilterWarning(UserWarning):
@@ -15,7 +15,7 @@ class FilterWarning(UserWarning):
 def warn(message: str) -> None:
     """Issue a `FilterWarning` that points at the user's own line of code."""
     level, frame = 1, inspect.currentframe()
-    while frame and frame.f_globals.get("__name__", "").partition(".")[0] in _PACKAGES:
+    while frame and frame.f_globals.get("__name__", "").partition(".")[0] in PACKAGES:
         level, frame = level + 1, frame.f_back
     warnings.warn(message, FilterWarning, stacklevel=level)
 
