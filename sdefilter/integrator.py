@@ -122,7 +122,7 @@ class Stepper:
         x = points[np.linspace(0, len(points) - 1, _PILOT_PATHS, dtype=int)].T
         rates, p = _local_rates(sde), sde.p
         history = [(0.0, _upper_decile(rates(x, t0)))]
-        elapsed, h = 0.0, min(1e-12 * span, 1e-15)
+        elapsed, h = 0.0, 1e-15 * (span if math.isfinite(span) else 1.0)
         for _ in range(_PILOT_ROUNDS):
             # The step grows from nothing, since the rate at the start may be zero.
             h = min(3 * h, _COARSE / max(max(rate for _, rate in history), 1e-300))

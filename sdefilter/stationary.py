@@ -15,6 +15,7 @@ from sdefilter.model.sde import SDE
 from sdefilter.model.symbolic import jacobian
 
 _PATHS, _BURN_IN_ROUNDS, _ROUNDS, _STEPS_PER_ROUND = 64, 256, 512, 53
+_USUAL_START = 0.1
 _NEGLIGIBLE = 60.0  # in log density
 
 
@@ -149,20 +150,52 @@ def _scan(sde: SDE, defined: Callable[[Array], Any]) -> Array | None:
 
 def _simulated_law(sde: SDE) -> Samples:
     rng = np.random.default_rng(0)
-    centre = np.full(sde.dim, 0.1) if sde.start is None else sde.start
-    points = centre * (
-        1 + (0.3 if sde.start is None else 1e-7) * rng.normal(size=(_PATHS, sde.dim))
-    )
+    jitter = rng.normal(size=(_PATHS, sde.dim))
+    if sde.start is not None:
+        return _law_from(sde, sde.start * (1 + 1e-7 * jitter), rng)
+    points = _USUAL_START * (1 + 0.3 * jitter)
+    # In other units the usual start may be very far out, where steps are tiny. No equilibrium is.
+    if (rest := _equilibrium(sde)) is not None:
+        near = rest + (1e-13 * np.abs(rest) + 1e-30) * jitter
+        if Stepper(sde, points, 0.0).step < 1e-2 * Stepper(sde, near, 0.0).step < np.inf:
+            settled = _paths(sde, near, _BURN_IN_ROUNDS, np.random.default_rng(1))[-1]
+            points = settled if np.isfinite(settled).all() else points
+    return _law_from(sde, points, rng)
+
+
+def _equilibrium(sde: SDE) -> Array | None:
+    """A zero of the drift by Newton's method, to which units do not matter."""
+    slopes, x = sde.compile(jacobian(sde.f, sde.x)), np.full(sde.dim, _USUAL_START)
+    for _ in range(400):
+        try:
+            step = np.linalg.solve(
+                slopes(x[:, None], 0.0, sde.p).reshape(sde.dim, -1), sde.drift(x)
+            )
+        except np.linalg.LinAlgError:
+            return None
+        x = x - step
+        if (np.abs(step) <= 1e-13 * np.abs(x) + 1e-40).all():
+            return x
+    return None
+
+
+def _paths(sde: SDE, points: Array, rounds: int, rng: np.random.Generator) -> Array:
+    """The states after each round of steps, shape (rounds, paths, d)."""
     stepper = Stepper(sde, points, 0.0)
     if not np.isfinite(stepper.step):
         raise _none("nothing draws the state back")
     work = np.vstack([points.T, np.zeros((stepper.noise_rows, _PATHS))])
-    states = np.empty((_BURN_IN_ROUNDS + _ROUNDS, _PATHS, sde.dim))
+    states = np.empty((rounds, _PATHS, sde.dim))
     for state in states:
         normals = rng.standard_normal((_STEPS_PER_ROUND, stepper.noise_rows, _PATHS))
         advance(stepper.address, work, 0.0, stepper.step, sde.p, normals)
         state[:] = work[: sde.dim].T
-    states = states[_BURN_IN_ROUNDS:]
+    return states
+
+
+def _law_from(sde: SDE, points: Array, rng: np.random.Generator) -> Samples:
+    states = _paths(sde, points, _BURN_IN_ROUNDS + _ROUNDS, rng)[_BURN_IN_ROUNDS:]
+    centre = points.mean(axis=0)
     reach = np.nan_to_num(np.abs(states - centre).max(axis=(0, 2)), nan=np.inf)
     stayed = np.isfinite(reach) & (reach <= 100 * np.quantile(reach, 0.25, method="lower"))
     if stayed.mean() < 0.5:
@@ -172,6 +205,17 @@ def _simulated_law(sde: SDE) -> Samples:
     moved = np.abs(late.mean(axis=0) - early.mean(axis=0)) > early.std(axis=0) + 1e-9 * reach.min()
     if moved.any() or not (late.var(axis=0) <= 1.6 * early.var(axis=0) + 1e-300).all():
         raise _none("its paths keep spreading or drifting over a long run")
+    spread = states.var(axis=(0, 1))
+    varies = np.sqrt(spread) > 1e-11 * np.abs(states).max(axis=(0, 1)) + 1e-150
+    unmixed = varies & (states.var(axis=0).mean(axis=0) < 0.25 * spread)
+    for i in np.flatnonzero(unmixed):
+        if not abs(np.corrcoef(points[stayed, i], states[-1, :, i])[0, 1]) < 0.9:
+            raise _none(f"{sde.names[i]} does not forget where it starts")
+    if unmixed.any():
+        warn(
+            f"each simulated path kept to a part of the range of {sde.names[unmixed.argmax()]}, so "
+            "the stationary law may weigh those parts wrongly; a prior and a variance avoid it"
+        )
     if not stayed.all():
         warn(
             f"{(~stayed).sum()} of {_PATHS} paths escaped while the stationary law was simulated; "

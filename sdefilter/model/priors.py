@@ -50,7 +50,8 @@ def square_root(cov: Array) -> Array:
     scale = np.sqrt(np.diag(cov))
     safe = np.where(scale > 0, scale, 1.0)
     values, vectors = np.linalg.eigh(cov / np.outer(safe, safe))
-    return scale[:, None] * vectors * np.sqrt(values.clip(0))
+    # The symmetric root, since rounding decides the order and signs of the eigenvectors.
+    return (scale[:, None] * vectors * np.sqrt(values.clip(0))) @ vectors.T
 
 
 class Gaussian(Prior):

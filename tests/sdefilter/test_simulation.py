@@ -117,6 +117,27 @@ def test_stationary_moments(drift, diffusion, mean, variance):
 
 
 @pytest.mark.parametrize(
+    ("size", "shift"), [((1, 1), 0), ((1e-9, 1e-9), 0), ((1e9, 1e-9), 0), ((1, 1), 1e6)]
+)
+def test_a_simulated_law_does_not_depend_on_units(size, shift):
+    def duffing(x, t):
+        u, v = (x - shift) / size
+        return np.array([v, 3.5 * u - 3 * u**3 - v]) * size
+
+    law = sf.stationary_law(sf.SDE(duffing, [0, size[1] * 1.5]))
+    # Gibbs's law: the position has that of the gradient system, and the speed is Gaussian.
+    position = sf.stationary_law(sf.SDE.from_equations({"x": "3.5*x - 3*x**3"}, 1.5)).cov.item()
+    assert np.diag(law.cov) / np.square(size) == pytest.approx([position, 1.5**2 / 2], rel=0.03)
+
+
+def test_a_law_that_depends_on_the_start_is_not_passed_off():
+    with pytest.raises(ValueError, match="a does not forget"):
+        sf.stationary_law(sf.SDE.from_equations({"x": "a - x**3", "a": "0"}, {"x": 1}))
+    with pytest.warns(sf.FilterWarning, match="part of the range of x"):
+        sf.stationary_law(sf.SDE.from_equations({"x": "4*x - x**3", "y": "-y"}, 0.5))
+
+
+@pytest.mark.parametrize(
     "drift", [{"x": "0"}, {"x": "tanh(x)"}, {"x": "sin(t) - x"}, {"x": "-x**3", "y": "0"}]
 )
 def test_no_stationary_law_is_an_error(drift):

@@ -7,7 +7,7 @@ from sdefilter.filters.ensemble.weights import effective_size, systematic
 from sdefilter.filters.protocol import Posterior
 from sdefilter.model.domains import Domain
 
-_BINS, _KEPT = 512, 1024
+_BINS, _KEPT = 512, 4096
 _TAIL = 1e-7
 
 
@@ -25,7 +25,9 @@ class CloudDensity(Posterior):
         self._marginals = [_smoothed(row, w, h, domain) for row, h in zip(x, widths, strict=True)]
         chosen = np.empty(min(_KEPT, len(w)) if len(x) > 1 else 1, np.int64)
         systematic(w, 0.5, chosen)
-        self._points = x[:, chosen]
+        # In standard deviations, three digits are finer than the kernel.
+        standard = (x[:, chosen] - self._mean[:, None]) / self._spread[:, None]
+        self._points = standard.clip(-6e4, 6e4).astype(np.float16)
 
     def pdf(self, x: Array, component: int) -> Array:
         lower, upper, values = self._marginals[component]
@@ -39,8 +41,9 @@ class CloudDensity(Posterior):
         count = self._points.shape[1]
 
         def bumps(at: Array, component: int) -> Array:
-            width = 0.5 * self._spread[component] * count ** (-1 / 6)
-            z = (at[:, None] - self._points[component]) / width
+            spread, points = self._spread[component], self._points[component].astype(float)
+            width = 0.5 * spread * count ** (-1 / 6)
+            z = (at[:, None] - self._mean[component] - spread * points) / width
             return np.exp(-z * z / 2) / (np.sqrt(2 * np.pi) * width)
 
         return bumps(x, components[0]) @ bumps(y, components[1]).T / count
