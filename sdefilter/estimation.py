@@ -1,10 +1,8 @@
 """Running a filter: online, on a whole record, or as a smoother."""
 
 import copy
-import threading
-import time
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -23,15 +21,14 @@ from sdefilter.results import Estimate
 Method = str | Filter
 Seeds = Seed | list[np.random.Generator]
 
-# Compiled code cannot be interrupted, so blocks grow only while they stay short in time.
-_FIRST_BLOCK, _BLOCK_SECONDS, _BLOCK_VALUES = 16, 0.1, 2**18
+_BLOCK_VALUES = 2**18  # so that a block's output stays in the processor's cache
 
 
 @dataclass
 class _Group:
     runs: slice
     state: Any
-    block_length: int = _FIRST_BLOCK
+    pace: workers.Pace = field(default_factory=workers.Pace)
 
 
 class Stream:
@@ -112,11 +109,7 @@ class Stream:
         whole = Block(t, dt, y, noise_scale)
         recording = Recording(whole, problem.dim, self._keep_density, self._failed_at >= 0)
         with workers.progress(len(y) * len(t), self.method.name) as count:
-            workers.share(
-                lambda group, stop: process(group, recording, stop, count),
-                self._groups,
-                self._threads,
-            )
+            workers.share(lambda own: process(own, recording, count), self._groups, self._threads)
         self._half_updated = False
         newly = (recording.failed_at >= 0) & (self._failed_at < 0)
         self._failed_at = np.where(newly, recording.failed_at + self._samples, self._failed_at)
@@ -135,23 +128,15 @@ class Stream:
         self._groups = [_Group(p, self.method.start(self._problem, t0, rngs[p])) for p in parts]
         self._failed_at = np.full(runs, -1)
 
-    def _filter(
-        self, group: _Group, recording: Recording, stop: threading.Event, count: Callable[..., Any]
-    ) -> None:
+    def _filter(self, group: _Group, recording: Recording, count: Callable[[int], Any]) -> None:
         runs = group.runs.stop - group.runs.start
-        longest = max(_FIRST_BLOCK, _BLOCK_VALUES // (runs * (self._problem.dim + 1) ** 2))
-        first, total = 0, len(recording.whole.t)
-        while first < total and not stop.is_set():
-            samples = slice(first, min(first + group.block_length, total))
-            began = time.perf_counter()
+        longest = _BLOCK_VALUES // (runs * (self._problem.dim + 1) ** 2)
+        for samples in group.pace.pieces(len(recording.whole.t), longest):
             block, out = recording.open(group.runs, samples)
             if not (recording.failed_at[group.runs] >= 0).all():
                 self.method.advance(self._problem, group.state, block, out)
             recording.close(group.runs, samples, out)
-            affordable = len(block.t) * _BLOCK_SECONDS / max(time.perf_counter() - began, 1e-9)
-            group.block_length = int(max(1, min(affordable, 8 * group.block_length, longest)))
-            count(runs * len(block.t))
-            first = samples.stop
+            count(out.loglik.size)
 
     def _report(self, recording: Recording, failed: Any) -> None:
         t, name = recording.whole.t, self.method.name
@@ -230,11 +215,7 @@ def smooth(
     smoother = resolve(method, problem, smoothing=True)
     stream = Stream(model, smoother, t0=t0, keep_density=keep_density, rng=rng, threads=threads)
 
-    def process(
-        group: _Group, recording: Recording, stop: threading.Event, count: Callable[..., Any]
-    ) -> None:
-        if stop.is_set():
-            return
+    def process(group: _Group, recording: Recording, count: Callable[[int], Any]) -> None:
         samples = slice(0, len(recording.whole.t))
         block, out = recording.open(group.runs, samples)
         smoother.smooth(stream._problem, group.state, block, out, lag)

@@ -9,33 +9,40 @@ from sdefilter.checks import Array
 from sdefilter.filters.protocol import Block, Output
 from sdefilter.results import Estimate
 
+_CORE = ("mean", "cov", "loglik", "innovations")
+
 
 class Recording:
     """The results for one `whole` block of all runs. Threads write disjoint runs."""
 
     def __init__(self, whole: Block, dim: int, keep_density: bool, failed: Any) -> None:
-        self.whole, self.dim, self.keep_density = whole, dim, keep_density
+        self.whole, self.keep_density = whole, keep_density
         self.failed_at = np.where(failed, 0, -1)
         self.causes: dict[int, str] = {}
         self.cautions: dict[str, int] = {}
-        self._arrays: dict[str, Array] = {}
+        shapes = Output.shapes(whole, dim)
+        self._arrays: dict[str, Array] = dict(zip(_CORE, map(np.empty, shapes), strict=True))
         self._densities: list[list[Any]] | None = None
         self._lock = threading.Lock()
 
     def open(self, runs: slice, samples: slice) -> tuple[Block, Output]:
-        """A part of the data, and a blank output for it."""
+        """A part of the data, and a blank output that is a view of the results."""
         t, dt, y, noise_scale = self.whole
         block = Block(t[samples], dt[samples], y[runs, samples].copy(), noise_scale[samples])
-        return block, Output.blank(block, self.dim, self.keep_density)
+        views = [self._arrays[name][runs, samples] for name in _CORE]
+        for view in views:
+            view.fill(np.nan)
+        mean, cov, loglik, innovations = views
+        return block, Output(mean, cov, loglik, innovations, self.keep_density)
 
     def close(self, runs: slice, samples: slice, out: Output) -> None:
-        """Store a filled output, with each failed run NaN from its failure on."""
-        core = {name: getattr(out, name) for name in ("mean", "cov", "loglik", "innovations")}
+        """Take note of a filled output's extras, densities, cautions and failures."""
         with self._lock:
-            for name, values in (core | out.extras).items():
+            for name, values in out.extras.items():
                 if name not in self._arrays:
-                    shape = (*self.whole.y.shape[:2], *values.shape[2:])
-                    self._arrays[name] = np.empty(shape) if name in core else np.full(shape, np.nan)
+                    self._arrays[name] = np.full(
+                        (*self.whole.y.shape[:2], *values.shape[2:]), np.nan
+                    )
             if out.densities is not None and self._densities is None:
                 self._densities = [[None] * len(self.whole.t) for _ in self.failed_at]
             for text, sample in out.cautions.items():
@@ -47,7 +54,8 @@ class Recording:
                 self.failed_at[runs.start + i] = samples.start + np.argmin(sound[i])
                 if i in out.causes:
                     self.causes[runs.start + i] = out.causes[i]
-        for name, values in (core | out.extras).items():
+        # NumPy skips the copy unless the filter put an array of its own in a view's place.
+        for name, values in ({name: getattr(out, name) for name in _CORE} | out.extras).items():
             self._arrays[name][runs, samples] = values
         if self._densities is not None and out.densities is not None:
             for kept, new in zip(self._densities[runs], out.densities, strict=True):

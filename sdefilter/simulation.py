@@ -1,7 +1,6 @@
 """Paths of an SDE and their noisy measurements."""
 
 import math
-import threading
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,6 +12,7 @@ from sdefilter.clock import Clock
 from sdefilter.errors import unknown, warn
 from sdefilter.general_noise import has_commutative_noise, sdeint_path
 from sdefilter.integrator import Stepper
+from sdefilter.interruption import stop_if_asked
 from sdefilter.jit import compiled
 from sdefilter.model import SDE, Gaussian, Model
 from sdefilter.model.kernel import call, call_with_step
@@ -112,8 +112,8 @@ def simulate(
             sdeint_path(sde, t, dt, counts, generator, path)
     else:
 
-        def integrate(group: slice, stop: threading.Event) -> None:
-            _integrate(sde, stepper, t, dt, counts, rngs[group], x[group], stop)
+        def integrate(group: slice) -> None:
+            _integrate(sde, stepper, t, dt, counts, rngs[group], x[group])
 
         groups = [slice(i, i + _GROUP_SIZE) for i in range(0, len(x), _GROUP_SIZE)]
         workers.share(integrate, groups, workers.thread_count(threads))
@@ -157,13 +157,13 @@ def _integrate(
     counts: Any,
     rngs: list[np.random.Generator],
     x: Array,
-    stop: threading.Event,
 ) -> None:
     work = np.zeros((stepper.kernel.inputs, len(x)))
     work[: sde.dim] = x[:, 0].T
     normals = np.empty((len(x), _STEPS_PER_CALL, stepper.noise_rows))
     k, done, left, p = 1, 0, int(counts.sum()), sde.p
-    while k < len(t) and not stop.is_set():
+    while k < len(t):
+        stop_if_asked()
         for own, rng in zip(normals, rngs, strict=True):
             rng.standard_normal(out=own[: min(left, _STEPS_PER_CALL)])
         k, done = _take_steps(stepper.address, work, t, dt, counts, p, normals, x, k, done)

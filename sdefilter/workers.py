@@ -4,12 +4,15 @@ import functools
 import os
 import sys
 import threading
+import time
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor, as_completed
 from contextlib import AbstractContextManager, contextmanager, nullcontext
+from dataclasses import dataclass
 from typing import Any
 
 from sdefilter import checks
+from sdefilter.interruption import stop_if_asked, stopped_by
 
 
 def thread_count(threads: int | None) -> int:
@@ -26,19 +29,44 @@ def _thread_pools() -> Any:
     return ThreadpoolController()
 
 
-def share(task: Callable[[Any, threading.Event], None], items: Sequence[Any], threads: int) -> None:
-    """Run `task(item, stop)` for each item. `stop` is set on an error or Ctrl-C."""
-    stop = threading.Event()
-    if threads == 1 or len(items) == 1:
+def share(task: Callable[[Any], None], items: Sequence[Any], threads: int) -> None:
+    """Run `task` on each item. An error or Ctrl-C stops the others at their next check."""
+    if threads == 1 or len(items) <= 1:
         for item in items:
-            task(item, stop)
+            task(item)
         return
+    stop = threading.Event()
+
+    def work(item: Any) -> None:
+        with stopped_by(stop):
+            stop_if_asked()
+            task(item)
+
     # BLAS threads on top of ours would fight for the same cores.
     with _thread_pools().limit(limits=1, user_api="blas"), ThreadPoolExecutor(threads) as pool:
         try:
-            list(pool.map(lambda item: task(item, stop), items))
+            for future in as_completed([pool.submit(work, item) for item in items]):
+                future.result()
         finally:
             stop.set()
+
+
+@dataclass
+class Pace:
+    """Cuts a record into pieces that grow for as long as each takes less than `seconds`."""
+
+    seconds: float = 0.1
+    length: int = 16
+
+    def pieces(self, total: int, longest: int) -> Iterator[slice]:
+        """Slices that cover `total` samples. Between them the work can be stopped."""
+        first = 0
+        while first < total:
+            stop_if_asked()
+            piece, began = slice(first, min(first + self.length, total)), time.perf_counter()
+            yield piece
+            affordable = (piece.stop - first) * self.seconds / (time.perf_counter() - began + 1e-9)
+            first, self.length = piece.stop, int(max(1, min(affordable, 16 * self.length, longest)))
 
 
 def progress(total: int, label: str) -> AbstractContextManager[Callable[[int], Any]]:

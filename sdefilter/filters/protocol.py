@@ -66,12 +66,16 @@ class Output:
     cautions: dict[str, int] = field(default_factory=dict)
     """Doubts about accuracy, each with its first sample. Each text is warned of once."""
 
+    @staticmethod
+    def shapes(block: Block, dim: int) -> list[tuple[int, ...]]:
+        """Those of `mean`, `cov`, `loglik` and `innovations`."""
+        runs, samples, measured = block.y.shape
+        return [(runs, samples, *tail) for tail in ((dim,), (dim, dim), (), (measured,))]
+
     @classmethod
     def blank(cls, block: Block, dim: int, keep_density: bool = False) -> "Output":
         """An output for `block` with nothing written yet."""
-        runs, samples, measured = block.y.shape
-        tails = ((dim,), (dim, dim), (), (measured,))
-        mean, cov, loglik, innovations = (np.full((runs, samples, *s), np.nan) for s in tails)
+        mean, cov, loglik, innovations = (np.full(s, np.nan) for s in cls.shapes(block, dim))
         return cls(mean, cov, loglik, innovations, keep_density)
 
 

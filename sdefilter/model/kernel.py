@@ -16,6 +16,7 @@ from numba import types
 from numba.extending import intrinsic
 
 from sdefilter.checks import Array
+from sdefilter.interruption import asked_to_stop
 
 _intrinsic: Any = intrinsic  # callers leave out the first argument, which its type does not say
 _POINTER, _DOUBLE = ctypes.c_void_p, ctypes.c_double
@@ -45,13 +46,14 @@ def python_kernel(function: Callable[[tuple[float, ...]], float], inputs: int) -
     """Wrap a Python function of one column as a kernel with one output row."""
 
     def columns(x: int, t: float, h: float, p: int, out: int, n: int) -> None:
+        values = [np.nan] * n  # no exception passes through ctypes, but NaN ends a compiled loop
         try:
-            given = (_DOUBLE * (inputs * n)).from_address(x)[:]
-            (_DOUBLE * n).from_address(out)[:] = [function(tuple(given[i::n])) for i in range(n)]
+            if not asked_to_stop():
+                given = (_DOUBLE * (inputs * n)).from_address(x)[:]
+                values = [function(tuple(given[i::n])) for i in range(n)]
         except KeyboardInterrupt:
-            # ctypes would swallow it. NaN ends the compiled loop, and then it is raised again.
-            (_DOUBLE * n).from_address(out)[:] = [np.nan] * n
             threading.Timer(0.05, _thread.interrupt_main).start()
+        (_DOUBLE * n).from_address(out)[:] = values
 
     callback = _SIGNATURE(columns)
     return Kernel(ctypes.cast(callback, _POINTER).value or 0, inputs, 1, callback)

@@ -4,6 +4,7 @@ The loop over the batch is written with explicit vectors and a scalar tail. Both
 operations in the same order, so a column's result does not depend on its place in the batch.
 """
 
+import itertools
 import struct
 from collections.abc import Sequence
 from typing import Any
@@ -38,8 +39,8 @@ def assemble(operations: Sequence[Operation], outputs: Sequence[Operand]) -> tup
             *narrow.stack,
             f"%whole = and i64 %n, -{LANES}",
             f"br label %test{LANES}",
-            *wide.lines(start="[0, %entry]", stop="%whole", then="%test1"),
-            *narrow.lines(start=f"[%whole, %test{LANES}]", stop="%n", then="%done"),
+            *wide.lines(start="0", stop="%whole", then="%test1"),
+            *narrow.lines(start="%whole", stop="%n", then="%done"),
             "done:",
             "ret void }",
         ]
@@ -69,10 +70,20 @@ class _Loop:
         self.flag = "i1" if width == 1 else f"<{width} x i1>"
         self.declarations: set[str] = set()
         self.stack: list[str] = []
-        self.body: list[str] = []
         self.names: dict[int, str] = {}
+        self.numbers = itertools.count()
+        # What is the same for every column is worked out once, before the loop.
+        self.prologue: list[str] = []
+        self.body: list[str] = []
+        varying: set[Operand] = set()
         for index, (name, operands, detail) in live.items():
+            if name in ("row", "kernel") or any(
+                a in varying for a in operands if isinstance(a, int)
+            ):
+                varying.add(index)
+            self.block = self.body if index in varying else self.prologue
             self.names[index] = self._operation(name, [self._text(a) for a in operands], detail)
+        self.block = self.body
         # All stores follow all loads, so `out` may be `x`.
         for row, operand in enumerate(outputs):
             self._store(self._text(operand), self._cell("%out", row))
@@ -81,18 +92,22 @@ class _Loop:
         w = self.width
         return [
             f"test{w}:",
-            f"%i{w} = phi i64 {start}, [%next{w}, %body{w}]",
-            f"%more{w} = icmp slt i64 %i{w}, {stop}",
-            f"br i1 %more{w}, label %body{w}, label {then}",
+            f"%any{w} = icmp slt i64 {start}, {stop}",
+            f"br i1 %any{w}, label %prologue{w}, label {then}",
+            f"prologue{w}:",
+            *self.prologue,
+            f"br label %body{w}",
             f"body{w}:",
+            f"%i{w} = phi i64 [{start}, %prologue{w}], [%next{w}, %body{w}]",
             *self.body,
             f"%next{w} = add i64 %i{w}, {w}",
-            f"br label %test{w}",
+            f"%more{w} = icmp slt i64 %next{w}, {stop}",
+            f"br i1 %more{w}, label %body{w}, label {then}",
         ]
 
     def _emit(self, instruction: str, into: list[str] | None = None) -> str:
-        name = f"%v{self.width}.{len(self.body)}.{len(self.stack)}"
-        (self.body if into is None else into).append(f"{name} = {instruction}")
+        name = f"%v{self.width}.{next(self.numbers)}"
+        (self.block if into is None else into).append(f"{name} = {instruction}")
         return name
 
     def _text(self, operand: Operand) -> str:

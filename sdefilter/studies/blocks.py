@@ -6,7 +6,7 @@ import pickle
 import threading
 import time
 from collections.abc import Callable
-from concurrent.futures import FIRST_COMPLETED, CancelledError, Executor, Future, wait
+from concurrent.futures import FIRST_COMPLETED, Executor, Future, wait
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -15,6 +15,7 @@ import numpy as np
 
 from sdefilter import workers
 from sdefilter.checks import Array
+from sdefilter.interruption import stop_if_asked
 from sdefilter.studies.experiment import Experiment, Records
 from sdefilter.studies.running import difference
 
@@ -58,19 +59,17 @@ def plan(settings: list[Setting], snr_db: Array, runs: int) -> list[Task]:
     ]
 
 
-def score_block(setting: Setting, task: Task, stop: threading.Event) -> Scores:
+def score_block(setting: Setting, task: Task) -> Scores:
     """Simulate a block and score every method on it, as plain lists."""
     records = setting.experiment.records(setting.t, task.snr_db, task.runs, setting.seed)
-    scores = [_score(setting, task, label, records, stop) for label in setting.methods]
+    scores = [_score(setting, task, label, records) for label in setting.methods]
     return {
         "escaped": int((~np.isfinite(records.x).all(axis=1)).sum()),
         **{key: [own[key] for own in scores] for key in scores[0]},
     }
 
 
-def _score(
-    setting: Setting, task: Task, label: str, records: Records, stop: threading.Event
-) -> Scores:
+def _score(setting: Setting, task: Task, label: str, records: Records) -> Scores:
     track = functools.partial(setting.experiment.track, setting.methods[label], setting.t)
     if label not in setting.compiled:  # or the first block's time would include compilation
         next(iter(track(records.y[:1], task.snr_db, task.runs[:1], setting.seed)))
@@ -81,8 +80,7 @@ def _score(
     first, seconds, began = 0, 0.0, time.thread_time()
     for piece in track(records.y, task.snr_db, task.runs, setting.seed):
         seconds += time.thread_time() - began
-        if stop.is_set():
-            raise CancelledError
+        stop_if_asked()
         x = records.x[:, first : first + piece.point.shape[1]]
         scored = np.s_[:, max(setting.burn_in - first, 0) :]
         with np.errstate(all="ignore"):
@@ -110,11 +108,10 @@ def on_threads(
     """Work the blocks in this process. `finish` is called for one block at a time."""
     lock = threading.Lock()
 
-    def work(task: Task, stop: threading.Event) -> None:
-        if not stop.is_set():
-            scores = score_block(settings[task.setting], task, stop)
-            with lock:
-                finish(task, scores)
+    def work(task: Task) -> None:
+        scores = score_block(settings[task.setting], task)
+        with lock:
+            finish(task, scores)
 
     workers.share(work, tasks, threads)
 
@@ -148,4 +145,4 @@ _received = functools.lru_cache(maxsize=4)(pickle.loads)
 
 
 def _score_sent_block(payload: bytes, task: Task) -> Scores:
-    return score_block(_received(payload), task, threading.Event())
+    return score_block(_received(payload), task)

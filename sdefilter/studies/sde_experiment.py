@@ -1,6 +1,5 @@
 """An SDE model as the subject of a sweep."""
 
-import time
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
@@ -17,8 +16,9 @@ from sdefilter.studies.experiment import Experiment, Records, Track
 from sdefilter.studies.identity import describe_model
 from sdefilter.studies.noise_level import noise_at, with_noise
 from sdefilter.studies.running import Z95, QuietStream, component_index, filters_by_label, period_of
+from sdefilter.workers import Pace
 
-_FIRST_PIECE, _LONGEST_PIECE, _PIECE_SECONDS = 16, 8192, 0.5
+_LONGEST_PIECE = 8192
 
 
 @dataclass(frozen=True)
@@ -70,6 +70,10 @@ class SdeExperiment(Experiment):
             )
         return variance
 
+    def actual(self, snr_db: float) -> Model:
+        """The model of the records."""
+        return with_noise(self.source, noise_at(self.source, self.source, snr_db))
+
     def assumed(self, snr_db: float) -> Model:
         """The filters' model, with the noise level of the records."""
         return with_noise(self.model, noise_at(self.model, self.source, snr_db))
@@ -85,7 +89,7 @@ class SdeExperiment(Experiment):
         return replace(self, model=self.model.with_params(**values))
 
     def records(self, t: Array, snr_db: float, runs: range, seed: int) -> Records:
-        source = with_noise(self.source, noise_at(self.source, self.source, snr_db))
+        source = self.actual(snr_db)
         run = simulate(source, t, runs=runs, rng=seed, threads=1)
         return Records(
             run.x[..., self.true_component], run.y, self.variance(), period_of(source.sde)
@@ -96,24 +100,15 @@ class SdeExperiment(Experiment):
     ) -> Iterator[Track]:
         rngs = checks.run_generators(seed, runs)
         stream = QuietStream(self.assumed(snr_db), method, rng=rngs, threads=1)
-        first, length, i = 0, _FIRST_PIECE, self.component
-        while first < len(t):
-            piece, began = slice(first, first + length), time.perf_counter()
+        i = self.component
+        for piece in Pace(seconds=0.5).pieces(len(t), _LONGEST_PIECE):
             result = stream.update(t[piece], y[:, piece])
-            affordable = length * _PIECE_SECONDS / max(time.perf_counter() - began, 1e-9)
-            first, length = (
-                piece.stop,
-                int(np.clip(affordable, 1, min(16 * length, _LONGEST_PIECE))),
-            )
             mean, reach = result.mean[..., i], Z95 * np.sqrt(result.cov[..., i, i])
             yield Track(mean, mean - reach, mean + reach, stream.notes)
 
     def bound(self, t: Array, snr_db: float, seed: int) -> Array:
-        source, i = (
-            with_noise(self.source, noise_at(self.source, self.source, snr_db)),
-            self.true_component,
-        )
-        return cramer_rao_bound(source, t, rng=seed)[:, i, i] / self.variance()
+        i = self.true_component
+        return cramer_rao_bound(self.actual(snr_db), t, rng=seed)[:, i, i] / self.variance()
 
     def describe(self) -> Mapping[str, Any]:
         return {

@@ -1,3 +1,4 @@
+import pickle
 import subprocess
 import sys
 from dataclasses import dataclass
@@ -5,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
-from scipy import stats
+from scipy import linalg, signal, stats
 
 import attractors
 import sdefilter as sf
@@ -57,15 +58,23 @@ def test_batch_and_threads_do_not_change_a_chaotic_run():
         assert_array_equal(many.mean[i], sf.estimate(model, t, y[i], "ekf").mean)
 
 
-def test_a_long_stream_keeps_its_likelihood():
-    t = np.arange(1_000_000) * 0.125
-    y = sf.simulate(MODEL, t, rng=0).y
-    stream = sf.Stream(MODEL, "ekf")
-    for part in np.split(np.arange(len(t)), 10):
-        last = stream.update(t[part], y[part])
-    predicted = last.cov[-1].item() / (1 - last.cov[-1].item())
-    entropy = stats.norm(scale=np.sqrt(predicted + 1)).entropy()
-    assert stream.loglik / len(t) == pytest.approx(-entropy, abs=4 * np.sqrt(0.5 / len(t)))
+def test_ten_million_samples_keep_their_likelihood_in_a_state_of_fixed_size():
+    # Records are drawn as the innovations of the steady Kalman filter, which fixes the likelihood.
+    step, count, rng = 0.125, 500_000, np.random.default_rng(0)
+    decay = np.exp(-step)
+    predicted = linalg.solve_discrete_are([[decay]], [[1]], [[(1 - decay**2) / 2]], [[1]]).item()
+    gain, law = predicted / (predicted + 1), stats.norm(scale=np.sqrt(predicted + 1))
+    stream = sf.Stream(sf.Model(MODEL.sde, MODEL.sensor, sf.Gaussian(0, predicted)), "ekf")
+    memory, loglik, sizes = [0.0], 0.0, []
+    for first in range(0, 10**7, count):
+        innovations = law.rvs(count, random_state=rng)
+        expected, memory = signal.lfilter([0, decay * gain], [1, -decay], innovations, zi=memory)
+        latest = stream.update((first + np.arange(count)) * step, expected + innovations)
+        assert_allclose(latest.cov, gain, rtol=1e-8)
+        loglik += law.logpdf(innovations).sum()
+        sizes.append(len(pickle.dumps(stream)))
+    assert stream.loglik == pytest.approx(loglik, rel=1e-10)
+    assert max(sizes) - min(sizes) < 16
 
 
 def test_a_users_filter_plugs_in():

@@ -5,14 +5,15 @@ import math
 from statistics import NormalDist
 from typing import NamedTuple
 
-import numba
 import numpy as np
 
 from sdefilter import checks
 from sdefilter.checks import Array
 from sdefilter.filters.protocol import Block, Output
+from sdefilter.filters.reductions import dot
 from sdefilter.integrator import step
-from sdefilter.jit import compiled
+from sdefilter.interruption import poll
+from sdefilter.jit import compiled, reordered
 from sdefilter.problem import Problem
 
 _LEVELS = 2**16
@@ -91,35 +92,16 @@ def propagate(
         return
     count = max(1, math.ceil(dt / model.longest_step * (1 - 1e-4)))
     h = dt / count
+    interval = 1 + 2**22 // work.size
     for s in range(count):
+        if s % interval == interval - 1:
+            poll()
         for row in range(dim, len(work)):
             fill_normal(work[row], model.quantiles, rng)
         step(model.stepper, work, end - dt + s * h, h, model.p)
 
 
-# Sums vectorise only if their terms may be reordered. These are cached with their callers.
-_reduction = numba.njit(fastmath={"reassoc"}, nogil=True)
-
-
-@_reduction
-def sum_of(a: Array) -> float:
-    """Σ a."""
-    total = 0.0
-    for i in range(len(a)):
-        total += a[i]
-    return total
-
-
-@_reduction
-def dot(w: Array, a: Array) -> float:
-    """Σ w a."""
-    total = 0.0
-    for i in range(len(w)):
-        total += w[i] * a[i]
-    return total
-
-
-@_reduction
+@reordered
 def weighted_product(w: Array, a: Array, a0: float, b: Array, b0: float) -> float:
     """Σ w (a − a0)(b − b0)."""
     total = 0.0

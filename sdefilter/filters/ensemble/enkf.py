@@ -11,6 +11,7 @@ from sdefilter import checks
 from sdefilter.checks import Array
 from sdefilter.filters.ensemble import cloud
 from sdefilter.filters.protocol import Block, Filter, Output
+from sdefilter.filters.reductions import dot
 from sdefilter.jit import compiled
 from sdefilter.model.kernel import call
 from sdefilter.model.noise import Noise
@@ -100,13 +101,13 @@ def _assimilate(
         if math.isnan(y[a]):
             continue
         residual = predicted[a]
-        centre = cloud.dot(w, residual)
+        centre = dot(w, residual)
         total = 1 + unbiased * cloud.weighted_product(w, residual, centre, residual, centre)
         loglik -= 0.5 * (centre**2 / total + math.log(2 * math.pi * total * chol[a, a] ** 2))
         reduction = 1 / (1 + 1 / math.sqrt(total))
         for j in range(len(x) + measured - a - 1):
             row = x[j] if j < len(x) else predicted[a + 1 + j - len(x)]
-            cross = cloud.weighted_product(w, row, cloud.dot(w, row), residual, centre)
+            cross = cloud.weighted_product(w, row, dot(w, row), residual, centre)
             gain = unbiased * cross / total
             for i in range(n):
                 row[i] -= gain * (centre + reduction * (residual[i] - centre))
@@ -130,12 +131,12 @@ def _rotate(
         length = 0.0
         while length < 1e-6:
             cloud.fill_normal(z, quantiles, rng)
-            centre = cloud.dot(w, z)
+            centre = dot(w, z)
             for i in range(n):
                 z[i] -= centre
             for c in range(b):
-                cloud.add_multiple(z, -cloud.dot(z, directions[c]) / n, directions[c])
-            length = math.sqrt(cloud.dot(z, z) / n)
+                cloud.add_multiple(z, -dot(z, directions[c]) / n, directions[c])
+            length = math.sqrt(dot(z, z) / n)
         cloud.stretch(z, 0.0, 1 / length)
         for a in range(b, dim):
             cloud.add_multiple(x[a], chol[a, b], z)
@@ -164,11 +165,11 @@ def _run(
         cloud.propagate(model, work, dim, t[k], dt[k], rng)
         if inflation > 1:
             for a in range(dim):
-                cloud.stretch(x[a], cloud.dot(w, x[a]), inflation ** (dt[k] / 2))
+                cloud.stretch(x[a], dot(w, x[a]), inflation ** (dt[k] / 2))
         call(model.sensor, x, t[k], model.p, predicted)
         seen = False
         for a in range(measured):
-            innovations[k, a] = y[k, a] - noise.mean[a] - cloud.dot(w, predicted[a])
+            innovations[k, a] = y[k, a] - noise.mean[a] - dot(w, predicted[a])
             seen = seen or not math.isnan(y[k, a])
         loglik[k] = _assimilate(x, predicted, w, y[k], noise, noise_scale[k])
         cloud.moments(x, w, mean[k], cov[k])

@@ -14,6 +14,7 @@ from sdefilter.filters.ensemble import particle_loop as loop
 from sdefilter.filters.ensemble.density import CloudDensity
 from sdefilter.filters.ensemble.weights import effective_size
 from sdefilter.filters.protocol import Block, Filter, Output
+from sdefilter.interruption import stop_if_asked
 from sdefilter.problem import Problem
 
 _COLLAPSED, _LOST_TRACK, _NOTABLE_LOSS = 3.0, 9.0, 0.01
@@ -129,6 +130,7 @@ class _Run:
         loop.run(self.model, self.settings, self.problem.noise, state.swarm, state.rng, *arrays)
 
     def frame(self, state: _State, k: int) -> smoother.Frame | None:
+        stop_if_asked()
         self.filter(state, slice(k, k + 1))
         if not np.isfinite(self.out.cov[0, k]).all():
             return None

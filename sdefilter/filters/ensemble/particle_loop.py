@@ -9,6 +9,7 @@ from sdefilter.checks import Array
 from sdefilter.filters.ensemble import cloud
 from sdefilter.filters.ensemble.cloud import Dynamics
 from sdefilter.filters.ensemble.weights import effective_size, systematic, weigh
+from sdefilter.filters.reductions import dot
 from sdefilter.jit import compiled
 from sdefilter.model.kernel import call
 from sdefilter.model.noise import Noise, log_likelihood
@@ -131,9 +132,9 @@ def _sense(model: Dynamics, swarm: Swarm, dim: int, t: float, predicted: Array) 
     call(model.sensor, x, t, model.p, predicted)
     total = 0.0
     for a in range(dim):
-        total += cloud.dot(x[a], x[a])
+        total += dot(x[a], x[a])
     for a in range(len(predicted)):
-        total += cloud.dot(predicted[a], predicted[a])
+        total += dot(predicted[a], predicted[a])
     if math.isfinite(total):
         return 0.0
     lost = 0.0
@@ -168,7 +169,7 @@ def _largest_fraction(swarm: Swarm, log_like: Array, most: float) -> float:
 def _is_outside(before: Array, swarm: Swarm) -> bool:
     """Whether the posterior mean lies past all but two of the predicted particles."""
     for a in range(len(before)):
-        mean, above, below = cloud.dot(swarm.w, swarm.work[a]), 0, 0
+        mean, above, below = dot(swarm.w, swarm.work[a]), 0, 0
         for value in before[a]:
             above, below = above + (value > mean), below + (value < mean)
         if min(above, below) < 3 and before[a, 0] != before[a, -1]:
@@ -213,7 +214,7 @@ def run(
             return
         seen = False
         for a in range(measured):
-            expected = cloud.dot(swarm.w, predicted[a])
+            expected = dot(swarm.w, predicted[a])
             innovations[k, a] = y[k, a] - noise.mean[a] - expected
             if not math.isnan(y[k, a]):
                 seen = True

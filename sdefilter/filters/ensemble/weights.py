@@ -6,23 +6,19 @@ from typing import Any
 import numpy as np
 
 from sdefilter.checks import Array
-from sdefilter.filters.ensemble.cloud import dot, sum_of
-from sdefilter.jit import compiled
+from sdefilter.filters.reductions import dot, exp_of_negative, largest
+from sdefilter.jit import compiled, reordered
 
-_TAYLOR = tuple(1 / math.factorial(k) for k in range(9, -1, -1))
-_LOWEST = -128.0
+_LOWEST = -128.0  # smaller weights count for nothing, and their products would be slow subnormals
 
 
-@compiled
-def _exp_of_negative(x: float) -> float:
-    """exp(x) for x ≤ 0 to within 1e-13, in arithmetic that vectorises as the library's does not."""
-    r = max(x, _LOWEST) / 256
-    value = 0.0
-    for coefficient in _TAYLOR:
-        value = value * r + coefficient
-    for _ in range(8):
-        value *= value
-    return value if x > _LOWEST else 0.0
+@reordered
+def _exponentiate(logs: Array, top: float) -> float:
+    total = 0.0
+    for i in range(len(logs)):
+        logs[i] = value = exp_of_negative(logs[i] - top, _LOWEST)
+        total += value
+    return total
 
 
 @compiled
@@ -31,14 +27,8 @@ def weigh(log_w: Array, fraction: float, log_likelihood: Array, w: Array) -> flo
     n = len(w)
     for i in range(n):
         w[i] = log_w[i] + fraction * log_likelihood[i]
-    top = other = -math.inf
-    for i in range(n // 2):  # two chains of comparisons run at twice the speed of one
-        top = w[2 * i] if w[2 * i] > top else top
-        other = w[2 * i + 1] if w[2 * i + 1] > other else other
-    top = max(top, other, w[n - 1])
-    for i in range(n):
-        w[i] = _exp_of_negative(w[i] - top)
-    total = sum_of(w)
+    top = largest(w)
+    total = _exponentiate(w, top)
     scale = 1 / total
     for i in range(n):
         w[i] *= scale

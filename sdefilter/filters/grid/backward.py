@@ -20,6 +20,7 @@ from sdefilter.filters.grid.lattice import (
 from sdefilter.filters.grid.mesher import sound_depth
 from sdefilter.filters.grid.operator import fastest_rate
 from sdefilter.filters.grid.solver import Solver, Step
+from sdefilter.interruption import stop_if_asked
 
 _STIFFEST_BRIDGE = 1e4
 
@@ -37,6 +38,7 @@ def look_back(
     ends: list[int] = []
     values, repeats = np.zeros((0, 0)), 0
     for k in range(last, max(first_end - lag, 0) - 1, -1):
+        stop_if_asked()
         density = steps[k].density
         if ends:
             repeats = (repeats + len(values)) * (steps[k].sample[1] == steps[k + 1].sample[1])
@@ -94,7 +96,8 @@ def _pull_back(
         values = (grouped / grouped[:, :1].max(axis=2, keepdims=True)).reshape(values.shape)
         return np.where(values > 1e-150, values, 0.0)
 
-    logs, ends = log_of(values), (*source.ends, *target.ends, *(later.passed or ()))
+    distinct, which, offsets = _distinct(values, later.density.mass, mesher.tolerance / 100)
+    logs, ends = log_of(distinct), (*source.ends, *target.ends, *(later.passed or ()))
     spacing = min(source.spacing, target.spacing)
     bridge = mesher.cover(min(ends) + spacing / 64, max(ends) - spacing / 64, spacing * 1.0001)
     stiff = fastest_rate(dynamics.bands(bridge, t)) * dt > _STIFFEST_BRIDGE
@@ -111,9 +114,27 @@ def _pull_back(
             pulled.append(
                 wide.continued(target.x, sound_depth(mesher.reach)) + log_total + log_kept
             )
-        return _scaled(np.array(pulled).clip(LOG_ZERO), rows)
+        return _scaled(np.array(pulled).clip(LOG_ZERO)[which] + offsets, rows)
     logs = _moved(logs, source, bridge) + solver.log_likelihood(sample, bridge.x)
-    return _scaled(_moved(log_of(carry(bridge, _scaled(logs, rows))), bridge, target), rows)
+    carried = _moved(log_of(carry(bridge, _scaled(logs, 1))), bridge, target)
+    return _scaled((carried + logs.max(axis=1, keepdims=True))[which] + offsets, rows)
+
+
+def _distinct(values: Array, mass: Array, tolerance: float) -> tuple[Array, list[int], Array]:
+    """The rows that differ by more than a factor, and each row's match and log factor.
+
+    Precise samples soon hide what came after them, and then one solve serves many rows.
+    """
+    totals = (values @ mass)[:, None]
+    with np.errstate(all="ignore"):
+        smoothed = values * mass / totals
+    firsts: list[int] = []
+    which = []
+    for i, density in enumerate(smoothed):
+        near = np.flatnonzero(np.abs(smoothed[firsts] - density).sum(axis=1) < tolerance)
+        which.append(int(near[0]) if len(near) else len(firsts))
+        firsts += [] if len(near) else [i]
+    return values[firsts], which, log_of(totals) - log_of(totals[firsts][which])
 
 
 def _scaled(logs: Array, rows: int) -> Array:

@@ -12,6 +12,7 @@ from sdefilter.filters.grid.glide import MOST_UNDEFINED, Transition, panelled
 from sdefilter.filters.grid.lattice import GridDensity, GridFailure, Lattice, Point
 from sdefilter.filters.grid.mesher import Mesher, tabulate
 from sdefilter.filters.grid.vector import roughness
+from sdefilter.interruption import stop_if_asked
 from sdefilter.problem import Problem
 
 _MOST_MATRIX_NODES = 768
@@ -66,6 +67,7 @@ class Dynamics:
             return bands if dt > 0 else operator.transposed(bands, lattice)
 
         def advance(bands: Array, span: float) -> None:
+            stop_if_asked()
             rate, result = operator.fastest_rate(bands), None
             if rate * span > 3 * _LEG and not mesher.deep:
                 result = operator.evolve_stiff(bands, lattice, span, values, mesher.tolerance / 10)

@@ -8,7 +8,8 @@ import numpy as np
 from sdefilter.checks import Array
 from sdefilter.filters.grid.lattice import cell_moments
 from sdefilter.filters.grid.operator import TAYLOR_REACH, evolve
-from sdefilter.filters.grid.vector import PANEL, dense_panel, dot, largest, roughness, weigh
+from sdefilter.filters.grid.vector import PANEL, dense_panel, roughness, weigh
+from sdefilter.filters.reductions import dot, largest
 from sdefilter.jit import compiled
 from sdefilter.model.kernel import call
 from sdefilter.model.noise import Noise, log_likelihood

@@ -167,7 +167,11 @@ class Mesher:
                 width = max(upper - lower, np.ptp(lattice.ends) / 2)
                 full = lattice.size > self.max_nodes / 2
                 if full and max(self.open_ends(density)) < self.tolerance / 100:
-                    break
+                    # Deep tails are held for a reason, so they get what nodes there are.
+                    spare = (self.max_nodes - 4 * PANEL) * lattice.spacing - (upper - lower)
+                    if not self.deep or spare < 0.05 * (upper - lower):
+                        break
+                    width = spare / (int(below) + int(above))
                 spacing = max(lattice.spacing * (1 + 1e-9), min(needed, width / 64))
                 if max(self.open_ends(density)) > 0.5:
                     spacing = max(spacing, width / 64)

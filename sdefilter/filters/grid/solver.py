@@ -18,6 +18,7 @@ from sdefilter.model.noise import log_likelihood
 from sdefilter.problem import Problem
 
 _STIFFEST_GLIDE = 3000.0
+_MOST_PULLS = 512
 
 EDGE = "mass has reached the edge of the grid; widen bounds or raise max_nodes"
 COARSE = "the density is not resolved by the grid; raise nodes or max_nodes"
@@ -39,6 +40,11 @@ class Belief:
     density: GridDensity | Point | None
     reach: float
     running: Array = field(default_factory=lambda: np.zeros(4))
+    pulls: Array = field(default_factory=lambda: np.zeros((2, 0)))
+    """For each recent careful step: how far later samples have drawn its state, in its own
+    standard deviations, and how much of the next move will reach it."""
+    cut_short: bool = False
+    """Whether deep tails have been asked for and did not fit in the nodes."""
 
 
 class Solver:
@@ -87,6 +93,7 @@ class Solver:
             self.problem.noise, samples, limits, running, results, kept,
         )  # fmt: skip
         belief.density = GridDensity(lattice, mass)
+        belief.pulls = belief.pulls[:, :0] if done else belief.pulls
         if steps is not None:
             rows = zip(samples[:done], kept[:done].copy(), strict=True)
             steps += [Step(sample, GridDensity(lattice, row)) for sample, row in rows]
@@ -133,12 +140,16 @@ class Solver:
             elif far > mesher.trusted:
                 posterior, loglik, far, shift = update(lambda x: predicted.continued(x, depth))
             gain = 1 - posterior.moments()[1] / predicted.moments()[1]
+            if not exact:
+                move = shift - running[SHIFT] * min(1 - gain, 1.0)
+                belief.pulls = self._pulled(belief.pulls, predicted, sample, move, gain)
+                far = float(np.abs(belief.pulls[0]).max(initial=far))
             running[SHIFT] = shift
             running[GAIN] += 0.1 * (gain - running[GAIN])
-            if (
-                lost > 10 * mesher.tolerance
-                or max(mesher.open_ends(posterior)) > 100 * mesher.tolerance
-            ):
+            at_ends = max(mesher.open_ends(posterior))
+            shallow = at_ends > math.exp(-(mesher.trusted**2) / 2) and not mesher.bounds
+            belief.cut_short = mesher.deep and (belief.cut_short or shallow)
+            if lost > 10 * mesher.tolerance or at_ends > 100 * mesher.tolerance or belief.cut_short:
                 doubts.append(EDGE)
             if roughness(posterior.mass) > UNRESOLVED or posterior.mass.max() > 0.3:
                 doubts.append(COARSE)
@@ -155,6 +166,19 @@ class Solver:
         result[INNOVATIONS:] = sample[3:] - expected - self.problem.noise.mean
         belief.density, belief.reach = posterior, reach
         return Step(sample, posterior, passed, reach), far, doubts
+
+    def _pulled(
+        self, pulls: Array, predicted: GridDensity, sample: Array, move: float, gain: float
+    ) -> Array:
+        """Pass a `move` of the mean back to earlier states, as a Gaussian smoother would.
+
+        A run of moves one way draws the first state further than any of them shows.
+        """
+        fresh = sample[1] * predicted.mass @ self.dynamics.terms(predicted.lattice.x, sample[0])[1]
+        coupling = math.sqrt(max(1 - fresh / predicted.moments()[1], 0.0))
+        distance, weight = np.column_stack([pulls * [[1.0], [coupling]], [0.0, 1.0]])
+        pulls = np.array([distance + weight * move, weight * math.sqrt(min(1 - gain, 1.0))])
+        return pulls[:, weight > 0.01][:, -_MOST_PULLS:]
 
     def _predict(
         self, mesher: Mesher, belief: Belief, sample: Array

@@ -11,11 +11,12 @@ from sdefilter.filters.grid.glide import GAIN
 from sdefilter.filters.grid.lattice import GridFailure
 from sdefilter.filters.grid.mesher import DEEPEST
 from sdefilter.filters.grid.solver import Belief, Solver, Step
+from sdefilter.interruption import stop_if_asked
 
 _CHECKPOINT = 512  # samples between the states to which a run can go back
 FAR_TAIL = (
     "a sample lies so far in the tail of its prediction that the tail was extrapolated; "
-    "drop the outlier, or give the sensor a heavy-tailed noise law"
+    "check the prior, drop the outlier, or give the sensor a heavy-tailed noise law"
 )
 
 
@@ -39,6 +40,7 @@ class Track:
         """Filter rows of (t, dt, noise scale, y) into rows of (mean, variance, loglik, …)."""
         results, k = np.full(samples.shape, np.nan), 0
         while k < len(samples) and self.failure is None:
+            stop_if_asked()
             if self._count % _CHECKPOINT == 0:
                 self._mark(samples.shape[1])
             place = self._count % _CHECKPOINT

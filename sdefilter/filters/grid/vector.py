@@ -1,6 +1,5 @@
 """The innermost loops, in forms that use the processor's vector units."""
 
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -10,16 +9,10 @@ from numba.core import cgutils
 from numba.extending import intrinsic
 
 from sdefilter.checks import Array
-from sdefilter.jit import compiled
+from sdefilter.filters.reductions import exp_of_negative
+from sdefilter.jit import reordered
 
 PANEL = 16  # rows of a matrix that are multiplied together
-
-
-def reordered(function: Callable[..., Any]) -> Any:
-    """`compiled`, with leave to add in any order. NaN and infinity keep their meaning."""
-    dispatcher = compiled(function)
-    dispatcher.targetoptions["fastmath"] = {"reassoc", "contract", "nsz"}
-    return dispatcher
 
 
 def _panel_product(sliding: bool) -> Any:
@@ -69,47 +62,14 @@ def _panel_product(sliding: bool) -> Any:
 dense_panel, band_panel = _panel_product(sliding=False), _panel_product(sliding=True)
 
 
-@compiled
-def largest(values: Array) -> float:
-    """The largest value, passing over NaN."""
-    a = b = c = d = -np.inf
-    n = len(values)
-    for i in range(n // 4):
-        a = values[4 * i] if values[4 * i] > a else a
-        b = values[4 * i + 1] if values[4 * i + 1] > b else b
-        c = values[4 * i + 2] if values[4 * i + 2] > c else c
-        d = values[4 * i + 3] if values[4 * i + 3] > d else d
-    for i in range(n - n % 4, n):
-        a = values[i] if values[i] > a else a
-    return max(a, b, c, d)
-
-
 @reordered
 def weigh(mass: Array, logs: Array, top: float, out: Array) -> float:
     """Write max(mass, 0)·exp(logs − top) to `out`, for logs ≤ top, and return its sum."""
     total = 0.0
     for i in range(len(mass)):
-        z = logs[i] - top
-        kept = 0.0 if z < -500.0 or mass[i] < 0.0 else mass[i]
-        z = -500.0 if z < -500.0 else z
-        # exp z = 2ᵏ exp r with |r| ≤ ½ ln 2, where the Taylor series is good to 1e-14.
-        k = np.floor(z * 1.4426950408889634 + 0.5)
-        r = z - k * 0.6931471805599453
-        s = r * r
-        low = 1 + r + s * (1 / 2 + r * (1 / 6))
-        middle = 1 / 24 + r * (1 / 120) + s * (1 / 720 + r * (1 / 5040))
-        high = 1 / 40320 + r * (1 / 362880) + s * (1 / 3628800 + r * (1 / 39916800))
-        power = np.int64((np.int64(np.int32(k)) + 1023) << 52).view(np.float64)
-        out[i] = value = kept * power * (low + s * s * (middle + s * s * high))
+        kept = 0.0 if mass[i] < 0.0 else mass[i]
+        out[i] = value = kept * exp_of_negative(logs[i] - top, -500.0)
         total += value
-    return total
-
-
-@reordered
-def dot(a: Array, b: Array) -> float:
-    total = 0.0
-    for i in range(len(a)):
-        total += a[i] * b[i]
     return total
 
 

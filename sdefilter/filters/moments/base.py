@@ -15,6 +15,7 @@ from sdefilter import checks
 from sdefilter.checks import Array
 from sdefilter.filters.moments.algebra import pack, unpack
 from sdefilter.filters.protocol import Block, Filter, Output
+from sdefilter.interruption import poll
 from sdefilter.jit import compiled
 from sdefilter.model.kernel import Kernel, call_with_step
 from sdefilter.model.program import Program, vector
@@ -30,7 +31,7 @@ _STAGES = (
 )
 _FIFTH = np.array([37 / 378, 0, 250 / 621, 125 / 594, 0, 512 / 1771])
 _FOURTH = np.array([2825 / 27648, 0, 18575 / 48384, 13525 / 55296, 277 / 14336, 1 / 4])
-_MOST_ATTEMPTS = 2_000_000
+_MOST_ATTEMPTS, _CALLS_PER_POLL = 2_000_000, 4096
 _MOST_INLINED_OPERATIONS = 400
 
 
@@ -203,10 +204,10 @@ def _attempt_kernel(method: MomentFilter, equations: Equations) -> Kernel:
 
     d = scope.dim
     variances = np.diag(unpack(abs(old[d:]) + abs(new[d:]), d))
-    # The floors let a variance grow from exactly zero, and allow for rounding in the mean.
-    floors = (
-        ((new - old)[:d] * 1e-3) ** 2 + (old[:d] * 1e-8) ** 2 + (sum(variances) * 1e-12 + 1e-70)
-    )
+    # The floors let a variance grow from exactly zero, and allow for rounding. They borrow little
+    # from the other components, whose units may be far larger.
+    shares = vector([scope.where(v, "==", 0, 1e-12, 1e-26) for v in np.diag(unpack(old[d:], d))])
+    floors = ((new - old)[:d] * 1e-3) ** 2 + (old[:d] * 1e-8) ** 2 + shares * sum(variances) + 1e-70
     importance = method.error_weights(1 / (variances + floors))
     errors = errors[: len(importance)] * (step / scope.tolerance)
     excess = (errors * importance) @ errors
@@ -240,14 +241,16 @@ def _run(
     extra: Array,
 ) -> None:
     runs, samples, measured = y.shape
-    dim = mean.shape[2]
+    dim, calls = mean.shape[2], 0
     for k in range(samples):
         for i in range(runs):
             work[rows, i] = dt[k] if math.isfinite(work[0, i]) else 0.0
         busy, attempts = dt[k] > 0, 0
         while busy:
             call_with_step(predict, work, t[k], dt[k], p, work)
-            busy, attempts = False, attempts + 1
+            busy, attempts, calls = False, attempts + 1, calls + 1
+            if calls % _CALLS_PER_POLL == 0:
+                poll()
             for i in range(runs):
                 if work[rows, i] > 0:
                     if work[rows + 1, i] > 1e-15 * dt[k] and attempts < _MOST_ATTEMPTS:

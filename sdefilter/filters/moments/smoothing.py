@@ -7,8 +7,10 @@ import numpy as np
 
 from sdefilter.checks import Array
 from sdefilter.filters.protocol import Block, Output
+from sdefilter.interruption import poll
 from sdefilter.jit import compiled
 from sdefilter.problem import Problem
+from sdefilter.workers import Pace
 
 
 def backward_gains(earlier_cov: Array, transition: Array, predicted_cov: Array) -> Array:
@@ -29,7 +31,10 @@ def rauch_tung_striebel(
     state = forward.start(problem, block.t[0] - block.dt[0], [None] * len(block.y))
     forward.advance(problem, state, block, out)
     mean, cov, transition = (out.extras.pop(name) for name in ("mean", "cov", "transition"))
-    gains = backward_gains(out.cov[:, :-1], transition[:, 1:], cov[:, 1:])
+    gains = np.empty_like(cov[:, 1:])
+    parts = (out.cov[:, :-1], transition[:, 1:], cov[:, 1:])
+    for piece in Pace(length=1024).pieces(len(block.t) - 1, longest=2**16):
+        gains[:, piece] = backward_gains(*(part[:, piece] for part in parts))
     for run, (shift, change) in enumerate(zip(out.mean - mean, out.cov - cov, strict=True)):
         sound = np.isfinite(shift).all(axis=1) & np.isfinite(change).all(axis=(1, 2))
         end = len(sound) if sound.all() else int(np.argmin(sound))
@@ -45,7 +50,10 @@ def _smooth(
     d = mean.shape[1]
     pull, spread = np.zeros(d), np.zeros((d, d))
     total, half = np.empty(d), np.empty((d, d))
+    interval = 1 + 2**22 // (max(lag, 1) * d**3)
     for k in range(end - 2, -1, -1):
+        if k % interval == interval - 1:
+            poll()
         if lag >= 0:
             pull[:], spread[:] = 0.0, 0.0
         for j in range(k + 1 if lag < 0 else min(k + lag, end - 1), k, -1):

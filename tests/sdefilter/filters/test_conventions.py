@@ -13,6 +13,8 @@ from sdefilter.filters.registry import METHODS
 
 pytestmark = pytest.mark.parametrize("method", list(METHODS))
 RANDOM = ("particle", "enkf")
+# The paper's rule for κ₁₁, which is the default, has units of its own.
+UNIT_FREE = {"gekf": sf.GEKF(lag=3), "conditional": sf.Conditional(lag=3)}
 
 
 def well(size=1.0, pace=1.0, shift=0.0, variance=0.5, prior=(0.5, 0.3), eps=1.0):
@@ -84,10 +86,37 @@ def test_density_and_quantiles_match_the_moments(method):
     [(1e-9, 1e9, 0, 0), (1e9, 1e-9, 0, 0), (1, 1, 1e6, 0), (1, 1, 0, 1.7e9)],
 )
 def test_units_do_not_matter(method, size, pace, shift, epoch):
-    # The paper's rule for κ₁₁ has units of its own, and the shapes are fitted numerically.
-    chosen = {"gekf": sf.GEKF(lag=3), "conditional": sf.Conditional(lag=3)}.get(method, method)
+    chosen = UNIT_FREE.get(method, method)
     expected = run(chosen)
     moved = run(chosen, shift + size * Y[0], well(size, pace, shift), epoch + pace * T)
+    tolerance = 0.15 if method in RANDOM else 1e-3
+    assert_allclose((moved.mean - shift) / size, expected.mean, atol=tolerance)
+    assert_allclose(moved.std / size, expected.std, atol=tolerance)
+
+
+def oscillator(size, pace, shift):
+    """Van der Pol's, with each component in a unit of its own."""
+    u, v = "(x - c)/a", "(y - c)/b"
+    drift = {"x": f"a/p*{v}", "y": f"b/p*((1 - ({u})**2)*{v}/2 - {u})"}
+    sde = sf.SDE.from_equations(
+        drift, {"y": "b/2/sqrt(p)"}, {"a": size[0], "b": size[1], "p": pace, "c": shift}
+    )
+    prior = sf.Gaussian(shift + size * [1, 0], 0.2 * size**2)
+    return sf.Model(sde, sf.Sensor(variance=0.5 * size[0] ** 2), prior)
+
+
+@pytest.mark.parametrize(
+    ("size", "pace", "shift", "epoch"), [((1e9, 1e-9), 1e-9, 0, 0), ((1, 1), 1, 1e6, 1.7e9)]
+)
+def test_units_of_each_component_do_not_matter(method, size, pace, shift, epoch):
+    if method in ("cumulant", "asymptotic"):
+        pytest.skip("it is for one dimension")
+    size, t = np.array(size), np.arange(12) * 0.05
+    chosen = UNIT_FREE.get(method, method)
+    expected = run(chosen, Y[0, :12], oscillator(np.ones(2), 1, 0), t)
+    moved = run(
+        chosen, shift + size[0] * Y[0, :12], oscillator(size, pace, shift), epoch + pace * t
+    )
     tolerance = 0.15 if method in RANDOM else 1e-3
     assert_allclose((moved.mean - shift) / size, expected.mean, atol=tolerance)
     assert_allclose(moved.std / size, expected.std, atol=tolerance)
@@ -106,8 +135,6 @@ AWKWARD = {
 def test_awkward_records_are_tracked_or_warned_of(method, case):
     model, t = AWKWARD.get(case, (MODEL, T))
     truth = sf.simulate(model, t, rng=2)
-    if (method, case) == ("multimoment", "+60 dB"):
-        method = sf.Multimoment(lag=1)  # each sample of lag costs two stiff solves here
     if case == "outlier":
         truth.y[5] += 50 * np.sqrt(0.5)
     if case == "far prior":

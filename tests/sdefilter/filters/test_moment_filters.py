@@ -172,6 +172,13 @@ def test_random_linear_models(seed):
     assert_matches(sf.estimate(case.model, case.t, case.y, "ekf"), kalman(case))
 
 
+def test_a_fast_component_in_a_small_unit_is_integrated_as_finely():
+    sde = sf.SDE.from_equations({"slow": "-slow", "fast": "-40*fast"}, [1, 1e-9])
+    model = sf.Model(sde, sf.Sensor(variance=1), sf.Gaussian([0, 0], [0.5, 1e-18]))
+    result, decay = sf.estimate(model, [0, 0.05], [np.nan] * 2, "ekf"), np.exp(-4)
+    assert result.cov[1, 1, 1] * 1e18 == pytest.approx(decay + (1 - decay) / 80, rel=1e-7)
+
+
 def test_random_polynomial_models_reach_their_stationary_moments_on_the_grid():
     rng = np.random.default_rng(0)
     family = sf.SDE(

@@ -118,6 +118,14 @@ def test_tails_are_right_after_a_50_sigma_outlier():
     assert error(sf.estimate(model, t, y, "grid"), *exact(model, t, y)) < 1e-5
 
 
+def test_a_prior_that_several_samples_draw_far_out_is_followed_or_warned_of():
+    t, y = record(linear(), 12, 0.05)
+    model = linear(variance=0.5, mean=30, spread=0.1)
+    assert error(sf.estimate(model, t, y, "grid"), *exact(model, t, y)) < 1e-4
+    with pytest.warns(sf.FilterWarning, match="check the prior"):
+        sf.estimate(linear(variance=0.5, mean=37, spread=0.1), t, y, "grid")
+
+
 def test_an_outlier_beyond_the_range_of_floats_is_warned_of():
     model = linear()
     t, y = record(model, 4)
