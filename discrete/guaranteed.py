@@ -137,12 +137,10 @@ def minimax(
     history = np.empty((*data.shape, outliers + 1, 2))
     predicted = np.empty((*data.shape, 2))
     flags = np.zeros(data.shape, dtype=np.bool_)
-    work = workspace(f.program)
-    problem, pieces = (f.program, work, boxes, data, errors), recursion.pieces(data.size, work)
-    for piece in pieces:
-        recursion.filter_intervals(*problem, start, history, predicted, flags, piece)
-    for piece in reversed(pieces) if smooth else ():
-        recursion.smooth_intervals(*problem, history, flags, piece)
+    problem = (f.program, workspace(f.program), boxes, data, errors)
+    recursion.filter_intervals(*problem, start, history, predicted, flags)
+    if smooth:
+        recursion.smooth_intervals(*problem, history, flags)
     if flags.any():
         _report(flags, batched, on_inconsistent)
 
@@ -200,22 +198,12 @@ def parameter_interval(
     tolerance = number("tolerance", tolerance, above=0)
 
     work = workspace(f.program)
-    tries = max(recursion.piece_size(work) // data.shape[1], 1)
-
-    def shave(record: tuple[Any, ...], end: float, far: float, finest: float) -> float:
-        stride = far - end
-        while True:
-            search = (end, far, stride, finest, tries)
-            end, stride = recursion.shave_parameter(f.program, work, *record, *search)
-            if not stride:
-                return end
-
     for run, (lower, upper) in enumerate(ends.tolist()):
         record = (boxes[run], index, data[run], errors[run], tuple(start[run]), outliers)
         finest = tolerance * (upper - lower)
-        lower = shave(record, lower, upper, finest)
+        lower = recursion.shave_parameter(f.program, work, *record, lower, upper, finest)
         if not np.isnan(lower):
-            upper = shave(record, upper, lower, finest)
+            upper = recursion.shave_parameter(f.program, work, *record, upper, lower, finest)
         ends[run] = np.nan if np.isnan(lower + upper) else (lower, upper)
     if refuted := np.isnan(ends[:, 0]).sum():
         caution(

@@ -2,8 +2,6 @@
 
 With up to q outliers the state is held as `levels`, of shape (q + 1, 2): row j bounds the states
 that can be reached by disregarding at most j measurements.
-
-Compiled code does not hear Ctrl-C, so the costly loops do one piece of their work at a call.
 """
 
 import math
@@ -16,20 +14,19 @@ from discrete.arithmetic import EMPTY, WHOLE, Pair
 from discrete.enclosure import Work, image, preimage
 from discrete.program import Program, evaluate
 from sdefilter.checks import Array
+from sdefilter.interruption import poll
 from sdefilter.jit import compiled
 
 Flags = NDArray[np.bool_]
 
 
-def piece_size(work: Work) -> int:
-    """How many samples to do at a call; a map without a closed form costs far more for each."""
-    return 2**17 if work is None else 2**10
-
-
-def pieces(samples: int, work: Work) -> list[tuple[int, int]]:
-    """Consecutive ranges (first, stop) of the samples of all runs, counted through."""
-    size = piece_size(work)
-    return [(first, min(first + size, samples)) for first in range(0, samples, size)]
+@compiled
+def _count_sample(done: Array, work: Work) -> None:
+    """Add one to `done[0]`, and now and then let Ctrl-C through: seldom if samples are cheap."""
+    done[0] += 1
+    if done[0] >= (2**17 if work is None else 2**10):
+        done[0] = 0
+        poll()
 
 
 @compiled
@@ -69,20 +66,14 @@ def filter_intervals(
     history: Array,
     predicted: Array,
     inconsistent: Flags,
-    piece: tuple[int, int],
 ) -> None:
     """Fill `history` (runs, N, q + 1, 2), `predicted` (runs, N, 2) and `inconsistent`."""
-    levels, steps = np.empty((history.shape[2], 2)), y.shape[1]
-    for run in range(piece[0] // steps, (piece[1] - 1) // steps + 1):
-        box, first = boxes[run], max(piece[0] - run * steps, 0)
+    levels, done = np.empty((history.shape[2], 2)), np.zeros(1)
+    for run in range(len(y)):
+        box = boxes[run]
         _fill(levels, (initial[run, 0], initial[run, 1]))
-        if first:
-            for j in range(len(levels)):
-                levels[j, 0], levels[j, 1] = (
-                    history[run, first - 1, j, 0],
-                    history[run, first - 1, j, 1],
-                )
-        for k in range(first, min(piece[1] - run * steps, steps)):
+        for k in range(y.shape[1]):
+            _count_sample(done, work)
             measured = _consistent(y[run, k], (noise[run, k, 0], noise[run, k, 1]))
             ahead, corrected = _advance(program, levels, measured, box, work)
             if ia.is_empty(corrected):
@@ -103,14 +94,13 @@ def smooth_intervals(
     noise: Array,
     history: Array,
     inconsistent: Flags,
-    piece: tuple[int, int],
 ) -> None:
-    """Contract `history` backwards in place, never across a restart. Pieces go last first."""
-    steps, count = history.shape[1:3]
-    contracted = np.empty((count, 2))
-    for run in range(piece[0] // steps, (piece[1] - 1) // steps + 1):
-        first, stop = max(piece[0] - run * steps, 1), min(piece[1] - run * steps, steps)
-        for k in range(stop - 1, first - 1, -1):
+    """Contract `history` backwards in place, never across a restart."""
+    count = history.shape[2]
+    contracted, done = np.empty((count, 2)), np.zeros(1)
+    for run in range(len(y)):
+        for k in range(y.shape[1] - 1, 0, -1):
+            _count_sample(done, work)
             if inconsistent[run, k]:
                 continue
             measured = _consistent(y[run, k], (noise[run, k, 0], noise[run, k, 1]))
@@ -159,10 +149,18 @@ def gain_points(
 
 @compiled
 def _refuted(
-    program: Program, box: Array, y: Array, noise: Array, initial: Pair, levels: Array, work: Work
+    program: Program,
+    box: Array,
+    y: Array,
+    noise: Array,
+    initial: Pair,
+    levels: Array,
+    work: Work,
+    done: Array,
 ) -> bool:
     _fill(levels, initial)
     for k in range(len(y)):
+        _count_sample(done, work)
         measured = _consistent(y[k], (noise[k, 0], noise[k, 1]))
         if ia.is_empty(_advance(program, levels, measured, box, work)[1]):
             return True
@@ -181,24 +179,19 @@ def shave_parameter(
     outliers: int,
     end: float,
     far: float,
-    stride: float,
     tolerance: float,
-    tries: int,
-) -> Pair:
-    """Move `end` towards `far` past values that one record refutes; NaN if it refutes them all.
-
-    Returns the new end, and the stride with which to go on after `tries` slices; zero if finished.
-    """
-    levels = np.empty((outliers + 1, 2))
-    for _ in range(tries):
+) -> float:
+    """Move `end` towards `far` past values that one record refutes; NaN if it refutes them all."""
+    levels, done = np.empty((outliers + 1, 2)), np.zeros(1)
+    stride = far - end
+    while True:
         reach = far if abs(stride) >= abs(far - end) else end + stride
         box[index, 0], box[index, 1] = min(end, reach), max(end, reach)
-        if _refuted(program, box, y, noise, initial, levels, work):
+        if _refuted(program, box, y, noise, initial, levels, work, done):
             if reach == far:
-                return math.nan, 0.0
+                return math.nan
             end, stride = reach, 2 * stride
         elif abs(stride) <= tolerance or end + 0.5 * stride == end:
-            return end, 0.0
+            return end
         else:
             stride *= 0.5
-    return end, stride

@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike, NDArray
 from discrete.cautions import caution
 from discrete.linear.system import LinearSystem, record
 from sdefilter.checks import Array, integer
+from sdefilter.interruption import stop_if_asked
 
 # A state beyond this cannot be squared.
 _LARGEST = 1e150
@@ -43,6 +44,7 @@ def drive(
         recursion, rows = begin(), []
         try:
             for step, (sample, G) in enumerate(zip(samples, sensors, strict=True)):
+                stop_if_asked()
                 if (np.abs(sample) > _LARGEST).any():
                     raise Breakdown(f"the sample is beyond {_LARGEST:g}; rescale y")
                 rows.append(recursion.advance(step, sample, G))

@@ -94,10 +94,8 @@ class LinearExperiment(DiscreteExperiment):
         self, method: Method, t: Array, y: Array, snr_db: float, runs: range, seed: int
     ) -> Iterator[Track]:
         """Filter the records `y`, of shape (runs, len(t), m)."""
-        done, nothing = [], np.empty((len(y), 0))
-        for samples in y:
-            done.append(self._track(method, samples[None], snr_db))
-            yield Track(nothing, nothing, nothing)  # lets the sweep stop between runs
+        # One run at a time, so that only its polytopes are in memory.
+        done = [self._track(method, samples[None], snr_db) for samples in y]
         point, lower, upper, notes = zip(*done, strict=True)
         yield Track(np.vstack(point), np.vstack(lower), np.vstack(upper), frozenset().union(*notes))
 

@@ -148,17 +148,3 @@ def test_parameter_interval_in_closed_form():
 def test_bad_input_is_refused(change, message):
     with pytest.raises((TypeError, ValueError), match=message):
         discrete.minimax(**{"f": LOGISTIC, "y": [0.6, 0.9], **PAPER, **change})
-
-
-def test_the_size_of_the_pieces_of_work_does_not_matter(monkeypatch):
-    f = discrete.logistic(3.7)
-    y = f.orbit([0.2, 0.3, 0.4], 20) + np.random.default_rng(0).uniform(-0.1, 0.1, (3, 20))
-    options = {"initial": (0, 0.5), "noise": (-0.1, 0.1), "outliers": 1}
-
-    def results():
-        smoothed = discrete.minimax(f, y, smooth=True, **options)
-        return vars(smoothed), tuple(discrete.parameter_interval(f, y, bounds=(3, 4), **options))
-
-    whole = results()
-    monkeypatch.setattr(discrete.recursion, "piece_size", lambda work: 7)
-    np.testing.assert_equal(results(), whole)
