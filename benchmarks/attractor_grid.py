@@ -1,22 +1,15 @@
 """The grid beside particle filters on the three attractors: error, cells, time and memory."""
 
 import argparse
-import resource
-import sys
 import time
 
 import numpy as np
 
 import attractors
 import sdefilter as sf
+from benchmarks.timing import peak_megabytes
 
 STEPS = {"lorenz": 0.01, "chua": 0.02, "rossler": 0.05}
-
-
-def peak_megabytes() -> float:
-    """The most memory that this process has held so far."""
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    return peak / (1e6 if sys.platform == "darwin" else 1e3)
 
 
 def report(name: str, snr_db: float, options: argparse.Namespace) -> None:

@@ -1,4 +1,4 @@
-"""The Lorenz problem in each peer. Each factory returns a function that does the timed work."""
+"""The problems in each peer. Each factory returns a function that does the timed work."""
 
 import diffrax
 import jax
@@ -7,13 +7,14 @@ import numpy as np
 import sdeint
 from filterpy.kalman import ExtendedKalmanFilter
 
+from sdefilter import Problem
 from sdefilter.integrator import runge_kutta
 
 jax.config.update("jax_enable_x64", True)
 
 DT, VARIANCE = 0.01, 1.0
 MEAN, COV = np.array([1.0, 1.0, 20.0]), np.eye(3)
-G, H = np.array([[1.0], [0.0], [0.0]]), np.eye(1, 3)
+G = np.array([[1.0], [0.0], [0.0]])
 Q = G @ G.T
 
 
@@ -25,18 +26,32 @@ def jacobian(x, xp=np):
     return xp.array([[-10, 10, 0], [28 - x[2], -1, -x[0]], [x[1], x[0], -8 / 3]])
 
 
-def filterpy_ekf(y):
-    class Lorenz(ExtendedKalmanFilter):
+def well_drift(x):
+    return 3.5 * x - 3 * x**3
+
+
+def well_jacobian(x):
+    return (3.5 - 9 * x**2)[None]
+
+
+def filterpy_ekf(y, model):
+    """For the Lorenz system or the double well, with a fourth-order step of the mean."""
+    problem = Problem(model)
+    unit, h = np.eye(problem.dim), np.eye(1, problem.dim)
+    f, slope = (drift, jacobian) if problem.dim == 3 else (well_drift, well_jacobian)
+
+    class Filter(ExtendedKalmanFilter):
         def predict_x(self, u=0):
-            step = jacobian(self.x) * DT
-            self.F = np.eye(3) + step + step @ step / 2
-            self.x = runge_kutta(lambda x, t: drift(x), self.x, 0.0, DT)
+            step = slope(self.x) * DT
+            self.F = unit + step + step @ step / 2
+            self.x = runge_kutta(lambda x, t: f(x), self.x, 0.0, DT)
 
     def work():
-        ekf, means = Lorenz(3, 1), []
-        ekf.x, ekf.P, ekf.Q, ekf.R = MEAN.copy(), COV.copy(), Q * DT, np.eye(1) * VARIANCE
+        ekf, means = Filter(problem.dim, 1), []
+        ekf.x, ekf.P = problem.prior.mean.copy(), problem.prior.cov.copy()
+        ekf.Q, ekf.R = h.T @ h * DT, problem.noise.cov
         for sample in y:
-            ekf.update(sample, lambda x: H, lambda x: x[:1])
+            ekf.update(sample, lambda x: h, lambda x: x[:1])
             means.append(ekf.x)
             ekf.predict()
         return np.array(means)[None]

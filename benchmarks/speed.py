@@ -1,27 +1,32 @@
-"""Time sdefilter beside its peers in one run: ``python -m benchmarks.speed``."""
-
-import subprocess
-import sys
-import tempfile
+"""Time sdefilter beside its peers in one run."""
 
 import numpy as np
-import pandas as pd
+from threadpoolctl import threadpool_limits
 
 import attractors
 import sdefilter as sf
 from benchmarks import peers
-from benchmarks.timing import Timed, agree, report, timed
+from benchmarks.timing import Timed, agree, heading, row, timed
 from sdefilter.workers import thread_count
 
 LORENZ = sf.Model(
     attractors.lorenz(), sf.Sensor(variance=peers.VARIANCE), sf.Gaussian(peers.MEAN, peers.COV)
 )
-WELL = sf.Model(attractors.double_well(), sf.Sensor(snr_db=-10))
-START_UP = """
-import sdefilter as sf
-model = sf.Model(sf.SDE(lambda x, t: x - x**3, 1.0), sf.Sensor(variance=1), sf.Gaussian(0, 1))
-sf.estimate(model, range(100), [0.5] * 100, "ekf")
-"""
+# At 0 dB the EKF still follows the exact posterior, so the answers can be compared.
+WELL = sf.Model(attractors.double_well(), sf.Sensor(snr_db=0))
+
+
+def report(work: str, own: Timed, peer: str, theirs: Timed, target: float) -> None:
+    ratio = theirs.nanoseconds / own.nanoseconds
+    a, b = (f"{side.nanoseconds:,.0f} ({side.cores:.1f})" for side in (own, theirs))
+    row(
+        work,
+        a,
+        peer,
+        b,
+        f"{float(f'{ratio:.3g}'):,g}×",
+        f"{target:g}×, {'met' if ratio >= target else '**missed**'}",
+    )
 
 
 def ours(model, y, method):
@@ -33,7 +38,6 @@ def versus(work, own, peer, their_work, samples, target, tolerance=0.02):
     theirs = timed(their_work, samples)
     agree(own.answer, theirs.answer, tolerance)
     report(work, own, peer, theirs, target)
-    return theirs
 
 
 def lorenz_filters():
@@ -41,7 +45,7 @@ def lorenz_filters():
     many = y[:, :4000]
     count = many[..., 0].size
     work, own = "Lorenz EKF, one record", ours(LORENZ, y[:1], "ekf")
-    filterpy = versus(work, own, "filterpy", peers.filterpy_ekf(y[0, :2000]), 2000, 80)
+    versus(work, own, "filterpy", peers.filterpy_ekf(y[0, :2000], LORENZ), 2000, 80)
     versus(work, own, "cd-dynamax", peers.cd_dynamax_filter(y[:1], "ekf"), 20_000, 8)
     work, own = "Lorenz EKF, 64 records", ours(LORENZ, many, "ekf")
     versus(work, own, "cd-dynamax", peers.cd_dynamax_filter(many, "ekf"), count, 15)
@@ -52,7 +56,6 @@ def lorenz_filters():
     versus(work, own, "cd-dynamax", peers.cd_dynamax_filter(many, "ukf", np.eye(3)), count, 10)
     work, own = "10,000 particles", ours(LORENZ, y[:1, :1000], sf.Particle(n=10_000))
     versus(work, own, "particles", peers.particles_filter(y[0, :300], 10_000), 300, 4)
-    return filterpy
 
 
 def simulators():
@@ -71,38 +74,39 @@ def simulators():
         report("Simulating 128 paths", paths, peer, theirs, target)
 
 
-def double_well_filters(filterpy: Timed):
+def double_well_filters():
     y = sf.simulate(WELL, np.arange(20_000) * peers.DT, runs=64, rng=0).y
+    filterpy, ekf = timed(peers.filterpy_ekf(y[0, :4000], WELL), 4000), ours(WELL, y[:1], "ekf")
     grid = ours(WELL, y[:, :4000], "grid")
-    report("1-D grid, 64 records", grid, "filterpy's EKF", filterpy, 15)
-    kept = sf.estimate(WELL, np.arange(500) * peers.DT, y[0, :500], "grid", keep_density=True)
+    rows = [("1-D grid, 64 records", grid, "filterpy's EKF", filterpy, 15)]
+    for methods, peer in (
+        (("grid", "projection"), ("filterpy's EKF", filterpy, 3)),
+        (("cumulant", "gekf", "asymptotic"), ("our EKF", ekf, 0.25)),
+    ):
+        rows += [(f"1-D {name}, one record", ours(WELL, y[:1], name), *peer) for name in methods]
+    for work, own, peer, theirs, target in rows:
+        agree(own.answer, theirs.answer, 0.1)
+        report(work, own, peer, theirs, target)
+    kept = sf.estimate(WELL, np.arange(4000) * peers.DT, y[0, :4000], "grid", keep_density=True)
     nodes = kept.densities[-1].lattice.size
     matrix, densities = np.full((nodes, nodes), 1 / nodes), np.ones((64, nodes))
-    product = timed(lambda: [(densities @ matrix)[0, 0] for _ in range(500)], 64 * 500)
+    with threadpool_limits(thread_count(None), "blas"):
+        product = timed(lambda: [(densities @ matrix)[0, 0] for _ in range(500)], 64 * 500)
     report("1-D grid, 64 records", grid, f"bare product, {nodes} nodes", product, 0.5)
-    for method in ("grid", "projection"):
-        report(
-            f"1-D {method}, one record", ours(WELL, y[:1], method), "filterpy's EKF", filterpy, 3
-        )
-    ekf = ours(WELL, y[:1], "ekf")
-    for method in ("cumulant", "gekf", "asymptotic"):
-        report(f"1-D {method}, one record", ours(WELL, y[:1], method), "our EKF", ekf, 0.25)
 
 
-def reader():
-    with tempfile.TemporaryDirectory() as folder:
-        path, t = f"{folder}/record.csv", np.arange(10**6) / 1000
-        pd.DataFrame({"t": t, "y": np.sin(t).round(6)}).to_csv(path, index=False)
-        own = timed(lambda: sf.read_series(path).y, len(t))
-        versus("Reading a CSV row", own, "pandas", lambda: pd.read_csv(path)[["y"]], len(t), 0.5)
+def lorenz_grid():
+    model = sf.Model(attractors.lorenz(), sf.Sensor(snr_db=-10))
+    y = sf.simulate(model, np.arange(1000) * peers.DT, runs=1, rng=0).y
+    grid, cloud = (ours(model, y, method) for method in ("grid", sf.Particle(n=100_000)))
+    agree(grid.answer, cloud.answer, 0.05)
+    report("3-D grid, Lorenz at −10 dB", grid, "our 100,000 particles", cloud, 1)
 
 
-if __name__ == "__main__":
-    print(f"Batches may use {thread_count(None)} threads in sdefilter and JAX; the rest use one.\n")
-    print("| Work | ns a sample | Peer | ns a sample | Ratio | Target |\n|---|---|---|---|---|---|")
-    reference = lorenz_filters()
-    simulators()
-    double_well_filters(reference)
-    reader()
-    start = timed(lambda: subprocess.run([sys.executable, "-c", START_UP], check=True), 1)
-    print(f"\nA new process to its first EKF result: {start.nanoseconds / 1e9:.2f} s")
+def main():
+    heading("Work", "ns a sample (cores)", "Peer", "ns a sample (cores)", "Ratio", "Target")
+    with threadpool_limits(1, "blas"):  # its idle threads spin, and small matrices gain nothing
+        lorenz_filters()
+        simulators()
+        double_well_filters()
+        lorenz_grid()

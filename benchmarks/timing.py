@@ -1,7 +1,13 @@
-"""Warmed-up timing, and the table of ratios."""
+"""Warmed-up timing, peak memory, and tables of the results."""
 
+import multiprocessing
+import re
+import resource
+import sys
 import time
 from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,17 +16,20 @@ import numpy as np
 class Timed(NamedTuple):
     nanoseconds: float
     """Per sample."""
+    cores: float
+    """CPU time over wall time."""
     answer: Any
 
 
-def timed(work: Callable[[], Any], samples: int, repeats: int = 3) -> Timed:
+def timed(work: Callable[[], Any], samples: int, repeats: int = 5) -> Timed:
     """The best of several runs after one to warm up."""
-    answer, seconds = work(), []
+    answer, runs = work(), []
     for _ in range(repeats):
-        began = time.perf_counter()
+        wall, cpu = time.perf_counter(), time.process_time()
         work()
-        seconds.append(time.perf_counter() - began)
-    return Timed(min(seconds) / samples * 1e9, answer)
+        runs.append((time.perf_counter() - wall, time.process_time() - cpu))
+    wall, cpu = min(runs)
+    return Timed(wall / samples * 1e9, cpu / wall, answer)
 
 
 def agree(ours: Any, theirs: Any, tolerance: float) -> None:
@@ -32,12 +41,24 @@ def agree(ours: Any, theirs: Any, tolerance: float) -> None:
         raise SystemExit(f"the answers differ by {gap:.3g} of their size; times are not compared")
 
 
-def report(work: str, ours: Timed, peer: str, theirs: Timed, target: float) -> None:
-    """Print one row of a Markdown table."""
-    ratio = theirs.nanoseconds / ours.nanoseconds
-    verdict = "met" if ratio >= target else "**missed**"
-    print(
-        f"| {work} | {ours.nanoseconds:,.0f} | {peer} | {theirs.nanoseconds:,.0f} "
-        f"| {ratio:.3g}× | {target:g}×, {verdict} |",
-        flush=True,
-    )
+def peak_megabytes() -> float:
+    """The most memory that this process has held so far."""
+    if sys.platform == "linux":  # where getrusage counts the parent's peak too
+        return int(re.findall(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[0]) / 1e3
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
+
+
+def in_a_new_process(function: Callable[..., Any], *arguments: Any) -> Any:
+    """For measuring memory, since a process's peak never falls."""
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(function, *arguments).result()
+
+
+def heading(*names: str) -> None:
+    """Start a Markdown table."""
+    row(*names)
+    print("|---" * len(names) + "|")
+
+
+def row(*cells: str) -> None:
+    print(f"| {' | '.join(cells)} |", flush=True)

@@ -118,20 +118,23 @@ def measurements(y: Any, samples: int, measured: int) -> tuple[Array, bool]:
     return (array if batched else array[None]), batched
 
 
+def seed_sequence(rng: Seed) -> np.random.SeedSequence:
+    """The root of all the streams that `rng` stands for. A generator moves on."""
+    if isinstance(rng, np.random.Generator):
+        return np.random.SeedSequence(rng.integers(2**63, size=2).tolist())
+    if isinstance(rng, np.random.SeedSequence):
+        return rng
+    return np.random.SeedSequence(None if rng is None else integer("rng", rng, least=0))
+
+
 def run_generators(rng: Seed, runs: int | range, purpose: int = 0) -> list[np.random.Generator]:
     """One generator per run; run i gets the same one whichever other runs are asked for.
 
     Different `purpose` numbers give independent streams from one seed.
     """
-    if isinstance(rng, np.random.Generator):
-        rng = np.random.SeedSequence(rng.integers(2**63, size=2).tolist())
-    elif not isinstance(rng, np.random.SeedSequence):
-        rng = np.random.SeedSequence(None if rng is None else integer("rng", rng, least=0))
-    return [
-        np.random.Generator(
-            np.random.SFC64(
-                np.random.SeedSequence(rng.entropy, spawn_key=(*rng.spawn_key, purpose, run))
-            )
-        )
+    root = seed_sequence(rng)
+    seeds = (
+        np.random.SeedSequence(root.entropy, spawn_key=(*root.spawn_key, purpose, run))
         for run in (runs if isinstance(runs, range) else range(runs))
-    ]
+    )
+    return [np.random.Generator(np.random.SFC64(seed)) for seed in seeds]

@@ -1,8 +1,9 @@
 """Running a filter: online, on a whole record, or as a smoother."""
 
 import copy
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -29,6 +30,24 @@ class _Group:
     runs: slice
     state: Any
     pace: workers.Pace = field(default_factory=workers.Pace)
+
+
+@dataclass
+class _Generators(Sequence[np.random.Generator]):
+    """Those of some runs, made on first use: most filters only count them."""
+
+    root: np.random.SeedSequence
+    runs: range
+
+    @cached_property
+    def made(self) -> list[np.random.Generator]:
+        return checks.run_generators(self.root, self.runs)
+
+    def __len__(self) -> int:
+        return len(self.runs)
+
+    def __getitem__(self, index: Any) -> Any:
+        return self.made[index]
 
 
 class Stream:
@@ -120,12 +139,16 @@ class Stream:
         return result
 
     def _start(self, t0: float, runs: int) -> None:
-        rngs = self._rng if isinstance(self._rng, list) else checks.run_generators(self._rng, runs)
-        if len(rngs) != runs or not all(isinstance(r, np.random.Generator) for r in rngs):
+        rng, size = self._rng, self.method.group_size
+        if not isinstance(rng, list):
+            rng = checks.seed_sequence(rng)
+        elif len(rng) != runs or not all(isinstance(own, np.random.Generator) for own in rng):
             raise ValueError(f"rng as a list must hold one Generator for each of {runs} run(s)")
-        size = self.method.group_size
-        parts = [slice(first, min(first + size, runs)) for first in range(0, runs, size)]
-        self._groups = [_Group(p, self.method.start(self._problem, t0, rngs[p])) for p in parts]
+        groups = []
+        for part in (slice(first, min(first + size, runs)) for first in range(0, runs, size)):
+            rngs = rng[part] if isinstance(rng, list) else _Generators(rng, range(runs)[part])
+            groups.append(_Group(part, self.method.start(self._problem, t0, rngs)))
+        self._groups = groups
         self._failed_at = np.full(runs, -1)
 
     def _filter(self, group: _Group, recording: Recording, count: Callable[[int], Any]) -> None:

@@ -17,7 +17,7 @@ from sdefilter.jit import compiled
 from sdefilter.model.domains import Domain
 from sdefilter.model.kernel import Kernel, call_with_step
 from sdefilter.model.program import Program
-from sdefilter.model.sde import SDE
+from sdefilter.model.sde import SDE, ByValue
 from sdefilter.model.symbolic import derivative, jacobian
 
 # Step times the fastest rate. Splitting biases a variance by a third of its square.
@@ -112,31 +112,39 @@ class Stepper:
         self.kernel = _step_kernel(drift, G, sde.x, sde.param_symbols, sde.domain)
         self.address = self.kernel.address
         self.noise_rows = self.kernel.inputs - sde.dim
+        states = np.asarray(start_points, dtype=float).tobytes()
         with np.errstate(all="ignore"):
-            rate, weak_noise = self._pilot(sde, start_points, t0, span)
+            rate, weak_noise = _pilot(ByValue(sde), self.kernel, states, t0, span)
         self.fine_step = _FINE / rate if rate else math.inf
         self.step = self.fine_step * (_COARSE / _FINE if weak_noise else 1)
 
-    def _pilot(self, sde: SDE, points: Array, t0: float, span: float) -> tuple[float, bool]:
-        rng = np.random.default_rng(0)
-        x = points[np.linspace(0, len(points) - 1, _PILOT_PATHS, dtype=int)].T
-        rates, p = _local_rates(sde), sde.p
-        history = [(0.0, _upper_decile(rates(x, t0)))]
-        elapsed, h = 0.0, 1e-15 * (span if math.isfinite(span) else 1.0)
-        for _ in range(_PILOT_ROUNDS):
-            # The step grows from nothing, since the rate at the start may be zero.
-            h = min(3 * h, _COARSE / max(max(rate for _, rate in history), 1e-300))
-            for _ in range(_STEPS_PER_ROUND):
-                work = np.vstack([x, rng.standard_normal((self.noise_rows, _PILOT_PATHS))])
-                x, elapsed = self.kernel(work, t0 + elapsed, p, h), elapsed + h
-            history.append((elapsed, _upper_decile(rates(x, t0 + elapsed))))
-            if elapsed > span or not np.isfinite(x).any():
-                break
-        # A path that blows up has its unbounded rates at the very end.
-        rate = max(rate for when, rate in history if when <= 0.9 * elapsed)
-        rate = max(rate, _forcing_rate(sde, points[:_PILOT_PATHS].T, t0, min(span, elapsed)))
-        noise = (sde.diffusion(x.T, t0) ** 2).sum(axis=2).mean(axis=0)
-        return rate, bool((noise <= 0.02 * rate * x.var(axis=1)).all())
+
+@functools.lru_cache(maxsize=64)
+def _pilot(
+    held: ByValue, kernel: Kernel, states: bytes, t0: float, span: float
+) -> tuple[float, bool]:
+    """The fastest rate on a short run, and whether the noise is weak. A sweep asks many times."""
+    sde = held.sde
+    points, noise_rows = np.frombuffer(states).reshape(-1, sde.dim), kernel.inputs - sde.dim
+    rng = np.random.default_rng(0)
+    x = points[np.linspace(0, len(points) - 1, _PILOT_PATHS, dtype=int)].T
+    rates, p = _local_rates(sde), sde.p
+    history = [(0.0, _upper_decile(rates(x, t0)))]
+    elapsed, h = 0.0, 1e-15 * (span if math.isfinite(span) else 1.0)
+    for _ in range(_PILOT_ROUNDS):
+        # The step grows from nothing, since the rate at the start may be zero.
+        h = min(3 * h, _COARSE / max(max(rate for _, rate in history), 1e-300))
+        for _ in range(_STEPS_PER_ROUND):
+            work = np.vstack([x, rng.standard_normal((noise_rows, _PILOT_PATHS))])
+            x, elapsed = kernel(work, t0 + elapsed, p, h), elapsed + h
+        history.append((elapsed, _upper_decile(rates(x, t0 + elapsed))))
+        if elapsed > span or not np.isfinite(x).any():
+            break
+    # A path that blows up has its unbounded rates at the very end.
+    rate = max(rate for when, rate in history if when <= 0.9 * elapsed)
+    rate = max(rate, _forcing_rate(sde, points[:_PILOT_PATHS].T, t0, min(span, elapsed)))
+    noise = (sde.diffusion(x.T, t0) ** 2).sum(axis=2).mean(axis=0)
+    return rate, bool((noise <= 0.02 * rate * x.var(axis=1)).all())
 
 
 def _upper_decile(values: Array) -> float:

@@ -4,6 +4,7 @@ import contextlib
 import functools
 import hashlib
 import inspect
+import pickle
 import sys
 from collections.abc import Callable
 from types import ModuleType
@@ -14,6 +15,9 @@ from numba.core.caching import FunctionCache, IndexDataCacheFile
 from numba.core.runtime import rtsys
 
 from sdefilter.errors import PACKAGES
+
+# A full disk or a damaged file only means compiling again.
+_FILE_FAULTS = (OSError, EOFError, pickle.UnpicklingError)
 
 
 def compiled(function: Callable[..., Any], **options: Any) -> Any:
@@ -40,12 +44,12 @@ class _Cache(FunctionCache):
         # Numba would first load its whole compiler, which cached code does not need.
         rtsys.initialize(target_context)
         self._choose_file(sig, target_context.codegen())
-        with contextlib.suppress(OSError):
+        with contextlib.suppress(*_FILE_FAULTS):
             return self._load_overload(sig, target_context)
 
     def save_overload(self, sig: Any, data: Any) -> None:
         self._choose_file(sig, data.codegen)
-        with contextlib.suppress(OSError):  # such as a full disk
+        with contextlib.suppress(*_FILE_FAULTS):
             self._save_overload(sig, data)
 
     def _choose_file(self, sig: Any, codegen: Any) -> None:

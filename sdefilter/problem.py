@@ -61,7 +61,9 @@ class Problem:
             raise ValueError("h depends on time, so it has no SNR; give the Sensor a variance")
         x, weights = self.stationary.quadrature()
         values = self.sensor(x.T, 0.0, self.p)
-        return (values - (values @ weights)[:, None]) ** 2 @ weights
+        # Not by BLAS, whose threads would then spin on the cores that the filter needs.
+        centred = values - (values * weights).sum(axis=1, keepdims=True)
+        return (centred**2 * weights).sum(axis=1)
 
     @cached_property
     def noise(self) -> Noise:

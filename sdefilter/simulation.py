@@ -91,8 +91,7 @@ def simulate(
     sde = model if isinstance(model, SDE) else model.sde
     if not isinstance(runs, range | None):
         runs = range(checks.integer("runs", runs))
-    if isinstance(rng, np.random.Generator) or rng is None:
-        rng = np.random.SeedSequence(np.random.default_rng(rng).integers(2**63, size=2).tolist())
+    rng = checks.seed_sequence(rng)
     rngs = checks.run_generators(rng, runs or range(1), purpose=101)
     white_noise = problem is not None and problem.model.sensor.intensity is not None
     dt, noise_scale = Clock(t[0]).tick(t, white_noise)

@@ -1,7 +1,6 @@
 """The stationary law of an SDE: in closed form, by quadrature, or by simulation."""
 
 import functools
-import pickle
 from collections.abc import Callable
 from typing import Any
 
@@ -11,7 +10,7 @@ from sdefilter.checks import Array
 from sdefilter.errors import warn
 from sdefilter.integrator import Stepper, advance
 from sdefilter.model.priors import Density, Gaussian, Prior, Samples
-from sdefilter.model.sde import SDE
+from sdefilter.model.sde import SDE, ByValue
 from sdefilter.model.symbolic import jacobian
 
 _PATHS, _BURN_IN_ROUNDS, _ROUNDS, _STEPS_PER_ROUND = 64, 256, 512, 53
@@ -31,19 +30,7 @@ def stationary_law(sde: SDE) -> Prior:
     ValueError
         If there is none.
     """
-    return _cached_law(_ByValue(sde))
-
-
-class _ByValue:
-    def __init__(self, sde: SDE) -> None:
-        self.sde = sde
-        self.key = (sde.f, sde.G, sde.domain, sde.param_symbols, pickle.dumps((sde.p, sde.start)))
-
-    def __hash__(self) -> int:
-        return hash(self.key)
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, _ByValue) and self.key == other.key
+    return _cached_law(ByValue(sde))
 
 
 def _none(reason: str) -> ValueError:
@@ -54,7 +41,7 @@ def _none(reason: str) -> ValueError:
 
 
 @functools.lru_cache(maxsize=32)
-def _cached_law(held: _ByValue) -> Prior:
+def _cached_law(held: ByValue) -> Prior:
     sde = held.sde
     if not sde.autonomous:
         raise _none("it depends on time")

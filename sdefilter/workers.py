@@ -24,17 +24,23 @@ def thread_count(threads: int | None) -> int:
 
 @functools.cache
 def _thread_pools() -> Any:
+    import scipy.linalg  # noqa: F401  (it has a BLAS of its own, which must be loaded to be found)
     from threadpoolctl import ThreadpoolController
 
     return ThreadpoolController()
 
 
+def _one_blas_thread() -> AbstractContextManager[Any]:
+    # The limit is the whole process's, so threads that set and restored it would undo each other.
+    if threading.current_thread() is not threading.main_thread():
+        return nullcontext()
+    return _thread_pools().limit(limits=1, user_api="blas")
+
+
 def share(task: Callable[[Any], None], items: Sequence[Any], threads: int) -> None:
     """Run `task` on each item. An error or Ctrl-C stops the others at their next check."""
-    if threads == 1 or len(items) <= 1:
-        for item in items:
-            task(item)
-        return
+    if len(items) == 1:
+        return task(items[0])
     stop = threading.Event()
 
     def work(item: Any) -> None:
@@ -43,12 +49,17 @@ def share(task: Callable[[Any], None], items: Sequence[Any], threads: int) -> No
             task(item)
 
     # BLAS threads on top of ours would fight for the same cores.
-    with _thread_pools().limit(limits=1, user_api="blas"), ThreadPoolExecutor(threads) as pool:
-        try:
-            for future in as_completed([pool.submit(work, item) for item in items]):
-                future.result()
-        finally:
-            stop.set()
+    with _one_blas_thread():
+        if threads == 1:
+            for item in items:
+                task(item)
+            return
+        with ThreadPoolExecutor(threads) as pool:
+            try:
+                for future in as_completed([pool.submit(work, item) for item in items]):
+                    future.result()
+            finally:
+                stop.set()
 
 
 @dataclass

@@ -75,6 +75,10 @@ def _estimate(options: Namespace, label: str, run: Callable[..., sf.Estimate], *
             samples = series.y[:, model.h.index(x)]
             ax.plot(series.t, samples, ".", color="0.6", ms=2, label="samples", rasterized=True)
         result.plot(i, ax=ax).label_outer()
+        if direct[i] and not (name := series.names[model.h.index(x)]).isdigit():
+            ax.set_ylabel(f"{ax.get_ylabel()}, as " + name.replace("$", r"\$"))
+        if i:
+            ax.get_legend().remove()
     outputs.save_figure(axes[0].figure, figure)
     return int(result.failed_at >= 0)
 

@@ -49,5 +49,5 @@ def new_axes(rows: int = 1, height: float = 3.6) -> Any:
 
 def save_figure(figure: Any, path: Path) -> None:
     with atomic_path(path) as temporary:
-        figure.savefig(temporary, dpi=130, format=path.suffix[1:] or "png")
+        figure.savefig(temporary, dpi=200, format=path.suffix[1:] or "png")
     print(f"wrote {path}")

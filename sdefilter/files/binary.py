@@ -48,7 +48,7 @@ def _load(file: Path) -> dict[str, Any]:
             raise ValueError(f"it is not a MATLAB file: {error}") from None
         except NotImplementedError:
             raise ValueError("MATLAB's v7.3 format is not read; save it with -v7") from None
-        arrays = {}
+        arrays: dict[str, Any] = {}
         for name, item in stored.items():
             fields = item if isinstance(item, dict) else {}
             own = {f if f not in stored else f"{name}.{f}": value for f, value in fields.items()}

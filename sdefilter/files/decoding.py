@@ -14,9 +14,12 @@ _MARKS = {
 }
 
 
-def read_utf8(path: Path, encoding: str | None = None) -> bytes:
-    """The file's text with no byte-order mark, and lines that end in LF or CR LF."""
-    data = path.read_bytes()
+def read_utf8(path: Path, encoding: str | None = None) -> tuple[bytes, bool]:
+    """The file's text with no byte-order mark and lines that end in LF or CR LF.
+
+    Also whether it stands just so on disk.
+    """
+    data = stored = path.read_bytes()
     encoding = encoding or next((_MARKS[mark] for mark in _MARKS if data.startswith(mark)), None)
     if encoding is None and data[:200].count(0) > len(data[:200]) / 4:
         encoding = "utf-16-le" if data[1:200:2].count(0) > data[:200:2].count(0) else "utf-16-be"
@@ -27,7 +30,8 @@ def read_utf8(path: Path, encoding: str | None = None) -> bytes:
     if b"\r" in data and re.search(rb"\r[^\n]", data):
         # Text that was converted twice ends its lines in CR CR LF.
         data = re.sub(rb"\r\r?\n|\r", b"\n", data)
-    return data.rstrip(b"\x1a")
+    data = data.rstrip(b"\x1a")
+    return data, data == stored and path.is_file()
 
 
 def _decoded(data: bytes, encoding: str | None, name: str) -> str:

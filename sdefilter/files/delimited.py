@@ -4,7 +4,8 @@ import io
 import itertools
 import re
 import warnings
-from typing import NamedTuple
+from pathlib import Path
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -16,7 +17,8 @@ from sdefilter.files.layout import COMMENT, Layout, find_layout, split
 
 _COMMENT_LINE = re.compile(rb"\n" + COMMENT.encode())
 _SPELLINGS = sorted({case(word) for word in MISSING for case in (str, str.upper, str.title)})
-_MOST_SPARE_COLUMNS = 64
+_TIMESTAMP = re.compile(r"\d{4}-\d\d-\d\d[ T]\d\d:\d\d:\d\d(\.\d+)?")
+_MOST_SPARE_COLUMNS = 16
 
 
 class Table(NamedTuple):
@@ -25,11 +27,11 @@ class Table(NamedTuple):
     decimal: Decimal = Decimal(".")
 
 
-def read_table(data: bytes, decimal: str | None) -> Table:
-    """The table in UTF-8 text. Cells that pandas cannot read as numbers stay text."""
+def read_table(data: bytes, decimal: str | None, file: Path | None = None) -> Table:
+    """The table in UTF-8 text, of which `file` is an exact copy. Odd cells stay text."""
     layout = find_layout(data, decimal)
     width = len(layout.names)
-    frame = _parse(data, layout).iloc[:, layout.skipped :]
+    frame = _parse(data, layout, file).iloc[:, layout.skipped :]
     if (beyond := frame.iloc[:, width:].notna().to_numpy().any(axis=1)).any():
         raise ValueError(
             f"line {frame.index[beyond.argmax()]} has more than the {width} cell(s) of the table; "
@@ -45,63 +47,70 @@ def read_table(data: bytes, decimal: str | None) -> Table:
     return Table(frame, layout.decimal)
 
 
-def _parse(data: bytes, layout: Layout) -> pd.DataFrame:
-    source, first = io.BytesIO(data), layout.first_line
-    start = sum(map(len, itertools.islice(source, first - 1)))
-    comments: list[int] = []
-    if any(data.find(mark, start) >= 0 for mark in (b"#", b"%", b"/")):
-        line, place = first, start
-        for match in _COMMENT_LINE.finditer(data, start):
-            line, place = line + data.count(b"\n", place, match.end()), match.end()
-            comments.append(line)
-        if comments:
-            source, start = io.BytesIO(_COMMENT_LINE.sub(b"\n", data[start:])), 0
+def _parse(data: bytes, layout: Layout, file: Path | None) -> pd.DataFrame:
+    first = layout.first_line
+    above = list(itertools.islice(io.BytesIO(data), first - 1))
+    start = sum(map(len, above))
+    comments = _comment_lines(data, start, first)
+    if comments:
+        data, start, file = _COMMENT_LINE.sub(b"\n", data[start:]), 0, None
+    if any(line.count(b'"') % 2 for line in above):  # pandas would skip to the closing quote
+        file = None
+    options = _options(layout, has_spaces=data.find(b" ", start) >= 0)
 
-    def read(in_pieces: bool) -> pd.DataFrame:
+    def read() -> pd.DataFrame:
+        if file:  # pandas reads a file on several threads, but not a buffer
+            return pd.read_csv(file, skiprows=first - 1, compression=None, **options)
+        source = io.BytesIO(data)
         source.seek(start)
-        return pd.read_csv(
-            source,
-            sep=r"\s+" if layout.separator == " " else layout.separator,
-            decimal="," if layout.decimal.mark == "," != layout.separator else ".",
-            header=None,
-            names=range(columns),
-            dtype=str if layout.decimal.mark == "," == layout.separator else None,
-            na_values=_SPELLINGS,
-            index_col=False,
-            skipinitialspace=True,
-            skip_blank_lines=False,
-            low_memory=in_pieces,
-        )
+        return pd.read_csv(source, **options)
 
-    columns = _most_cells(data, layout)
     try:
         try:
             with warnings.catch_warnings(action="error", category=pd.errors.DtypeWarning):
-                frame = read(in_pieces=True)
-        except pd.errors.DtypeWarning:  # a column is numbers in one piece and text in another
-            frame = read(in_pieces=False)
+                frame = read()
+        except (pd.errors.DtypeWarning, ValueError):
+            # A row is long, or a column is text in places. Read all in one piece, to find where.
+            file, spare = None, range(len(options["names"]) + _MOST_SPARE_COLUMNS)
+            options |= {"names": spare, "low_memory": False, "parse_dates": False}
+            frame = read()
     except pd.errors.ParserError as error:
         cause = str(error).rpartition("error: ")[2].strip()
         if row := re.search(r"inside string starting at row (\d+)", cause):
-            raise ValueError(f"line {int(row[1]) + first}: a quote is never closed") from None
-        raise ValueError(
-            re.sub(r"(?<=line )\d+", lambda n: str(int(n[0]) + first - 1), cause)
-        ) from None
+            cause = f"line {int(row[1]) + first}: a quote is never closed"
+        elif row := re.search(r"in line (\d+), saw (\d+)", cause):
+            cause = f"line {int(row[1]) + first - 1} has {row[2]} cells, far more than the table"
+        raise ValueError(cause) from None
     frame.index += first
     return frame.drop(comments, errors="ignore") if comments else frame
 
 
-def _most_cells(data: bytes, layout: Layout) -> int:
-    """How many columns to parse, since pandas may drop the cells beyond them without a word."""
-    least = layout.skipped + len(layout.names)
-    if layout.separator == " ":
-        return least + 1
-    separator, spare = layout.separator.encode(), 0
-    skeleton = data.translate(None, bytes(set(range(256)) - {*separator, *b"\n"}))
-    skeleton = skeleton.split(b"\n", layout.first_line - 1)[-1]
-    while spare < _MOST_SPARE_COLUMNS and separator * (least + spare) in skeleton:
-        spare += 1
-    return least + spare
+def _comment_lines(data: bytes, start: int, line: int) -> list[int]:
+    """Their numbers, from the byte `start` on, which is in the given `line`."""
+    numbers = []
+    if any(data.find(mark, start) >= 0 for mark in (b"#", b"%", b"/")):
+        for match in _COMMENT_LINE.finditer(data, start):
+            line, start = line + data.count(b"\n", start, match.end()), match.end()
+            numbers.append(line)
+    return numbers
+
+
+def _options(layout: Layout, has_spaces: bool) -> dict[str, Any]:
+    row, commas = layout.first_row, layout.decimal.mark == ","
+    return {
+        "sep": r"\s+" if layout.separator == " " else layout.separator,
+        "decimal": "," if commas and layout.separator != "," else ".",
+        "dtype": str if commas and layout.separator == "," else None,
+        "header": None,
+        # With one to spare, since pandas may drop the cells beyond them without a word.
+        "names": range(layout.skipped + max(len(layout.names), len(row)) + 1),
+        "index_col": False,
+        "na_values": _SPELLINGS,
+        "parse_dates": [layout.skipped + i for i, c in enumerate(row) if _TIMESTAMP.fullmatch(c)],
+        "date_format": "ISO8601",
+        "skipinitialspace": has_spaces,
+        "skip_blank_lines": False,
+    }
 
 
 def _without_blank_rows(frame: pd.DataFrame, data: bytes) -> pd.DataFrame:

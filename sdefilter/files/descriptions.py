@@ -33,7 +33,7 @@ def blaming(source: object) -> Iterator[None]:
 def read_description(path: Path) -> dict[str, Any]:
     """The tables of a model or study file, with their keys checked."""
     with blaming(path):
-        tables = tomllib.loads(read_utf8(path).decode().translate(_TYPED))
+        tables = tomllib.loads(read_utf8(path)[0].decode().translate(_TYPED))
         version = tables.pop("format_version", FORMAT_VERSION)
         if version != FORMAT_VERSION:
             raise ValueError(f"format_version is {version!r}; this release reads {FORMAT_VERSION}")

@@ -24,6 +24,7 @@ class Layout(NamedTuple):
     separator: str
     first_line: int
     """Of the data, counted from 1."""
+    first_row: list[str]
     skipped: int
     """Columns of settings to the left of the data."""
     names: list[str]
@@ -78,7 +79,7 @@ def _layout_of(lines: list[str], ending: list[str], decimal: str | None) -> Layo
         names = commented_names(comments[:2][::-1], rows[first][1], separator == " ")
     names = names or [""] * max(used(row) for _, row in rows[first:])
     mark = Decimal(decimal, True) if decimal else _decimal(rows[first:], typical, separator)
-    return Layout(separator, rows[first][0], skipped, names, mark, header.sampling)
+    return Layout(separator, *rows[first], skipped, names, mark, header.sampling)
 
 
 def _is_comment(line: str) -> bool:

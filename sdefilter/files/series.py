@@ -1,6 +1,5 @@
 """A measured record from a file."""
 
-import numbers
 import os
 import re
 import zipfile
@@ -72,12 +71,16 @@ def read_series(
         frame, mark = _table(file, decimal, encoding, sheet)
         nameless = {i for i, name in enumerate(frame.columns) if not name}
         frame.columns = names = [name or str(i) for i, name in enumerate(frame.columns)]
-        filled = [i for i in range(len(names)) if i not in nameless or frame.iloc[:, i].count()]
+        filled = [
+            i for i in range(len(names)) if i not in nameless or frame.iloc[:, i].notna().any()
+        ]
         clock = _time_columns(frame, filled, time, reverse)
         if columns is None:
             chosen = _value_columns(frame, filled, clock, nameless)
         else:
-            wanted: Any = [columns] if isinstance(columns, str | numbers.Integral) else columns
+            wanted: Any = (
+                columns if np.iterable(columns) and not isinstance(columns, str) else [columns]
+            )
             chosen = [_position(names, column) for column in wanted]
         if not chosen or frame.empty:
             raise ValueError("it has no column of values besides the time")
@@ -100,7 +103,8 @@ def _table(file: Path, decimal: str | None, encoding: str | None, sheet: str | N
     if sheet is not None and suffix != ".xlsx":
         raise ValueError("sheet is for .xlsx files")
     if suffix not in (".npy", ".npz", ".mat", ".xlsx"):
-        return read_table(read_utf8(file, encoding), decimal)
+        data, unchanged = read_utf8(file, encoding)
+        return read_table(data, decimal, file if unchanged else None)
     if encoding or (decimal and suffix != ".xlsx"):
         raise ValueError("encoding and decimal are for text files")
     return (

@@ -43,7 +43,7 @@ class Posterior(ABC):
 
 @dataclass
 class Output:
-    """What a filter writes for one `Block`. The arrays start as NaN.
+    """What a filter writes for one `Block`. The arrays start as NaN, and may be strided views.
 
     A run has failed from the first sample whose mean or covariance is not finite.
     """

@@ -23,7 +23,7 @@ _POINTER, _DOUBLE = ctypes.c_void_p, ctypes.c_double
 _SIGNATURE = ctypes.CFUNCTYPE(None, _POINTER, _DOUBLE, _DOUBLE, _POINTER, _POINTER, ctypes.c_int64)
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Kernel:
     """Maps `inputs` rows to `rows` rows, column by column, given time, step and parameters."""
 
@@ -46,7 +46,8 @@ def python_kernel(function: Callable[[tuple[float, ...]], float], inputs: int) -
     """Wrap a Python function of one column as a kernel with one output row."""
 
     def columns(x: int, t: float, h: float, p: int, out: int, n: int) -> None:
-        values = [np.nan] * n  # no exception passes through ctypes, but NaN ends a compiled loop
+        # No exception passes through ctypes, but NaN ends a compiled loop.
+        values: list[Any] = [np.nan] * n
         try:
             if not asked_to_stop():
                 given = (_DOUBLE * (inputs * n)).from_address(x)[:]

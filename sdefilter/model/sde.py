@@ -165,9 +165,8 @@ class SDE(Immutable):
             raise ValueError(f"names must be {dim} different strings; got {names!r}")
         if domain is not None and (not isinstance(domain, Domain) or dim != 1):
             raise ValueError(f"domain must be an Interval or Circle, for dim 1; got {domain!r}")
-        if start is not None and (start := np.atleast_1d(checks.finite("start", start))).shape != (
-            dim,
-        ):
+        start = None if start is None else np.atleast_1d(checks.finite("start", start))
+        if start is not None and start.shape != (dim,):
             raise ValueError(f"start must have shape ({dim},); got {start.shape}")
         matrix = sp.Matrix(g.tolist()) if g.ndim == 2 else sp.diag(*np.broadcast_to(g, dim))
         columns = [j for j in range(matrix.cols) if any(e != 0 for e in matrix[:, j])] or [0]
@@ -249,6 +248,20 @@ class SDE(Immutable):
             for i, (name, f) in enumerate(zip(self.names, self.f, strict=True))
         ]
         return f"SDE({'; '.join(rows)}; params={self._params}, domain={self.domain})"
+
+
+class ByValue:
+    """An SDE as the key of a cache: equal to any other with the same equations and numbers."""
+
+    def __init__(self, sde: SDE) -> None:
+        self.sde, start = sde, None if sde.start is None else sde.start.tobytes()
+        self.key = (sde.f, sde.G, sde.domain, sde.param_symbols, sde.p.tobytes(), start)
+
+    def __hash__(self) -> int:
+        return hash(self.key)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, ByValue) and self.key == other.key
 
 
 def text_scope(

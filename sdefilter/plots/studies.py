@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.ticker import LogLocator, NullFormatter
 
 from sdefilter.errors import unknown
 from sdefilter.plots.style import axes_or_new, series_style
@@ -31,13 +32,8 @@ def plot_sweep(table: "xarray.Dataset", ax: Axes | None = None) -> Axes:
     for label, own, style in curves:
         _band(ax, own, "nmse", label, style)
     if "bound" in table:
-        ax.plot(
-            table.bound.sortby("snr_db").snr_db,
-            table.bound.sortby("snr_db"),
-            "-.",
-            color="0.4",
-            label="Cramér–Rao bound",
-        )
+        bound = table.bound.sortby("snr_db")
+        ax.plot(bound.snr_db, bound, "-.", color="0.4", label="Cramér–Rao bound")
     if (finite := table.nmse.values[np.isfinite(table.nmse.values)]).size:
         floor = min(finite.min(), float(table.bound.min()) if "bound" in table else np.inf)
         ax.set_ylim(floor / 1.5, min(1.5 * finite.max(), max(_HIGHEST_NMSE, 10 * floor)))
@@ -49,6 +45,7 @@ def plot_sweep(table: "xarray.Dataset", ax: Axes | None = None) -> Axes:
             ax.plot(own.snr_db[failed], heights, "x", ms=11, color=style["color"], clip_on=False)
     if table.failed.any():
         ax.plot([], [], "kx", ms=9, label="some runs failed")
+    _label_plainly(ax)
     return _finished(ax)
 
 
@@ -62,7 +59,8 @@ def plot_cost(table: "xarray.Dataset", snr_db: float, ax: Axes | None = None) ->
         ax.plot(at.seconds, at.nmse, **style | {"linestyle": ""}, label=label + note)
         ax.vlines(at.seconds, at.nmse_low, at.nmse_high, color=style["color"], alpha=0.5)
     ax.set(xscale="log", yscale="log", xlabel="CPU time per sample (s)", ylabel="NMSE")
-    ax.set_title(f"{level:g} dB, {_title(table)}")
+    ax.set_title(f"{_decibels(level)}, {_title(table)}")
+    _label_plainly(ax)
     return _finished(ax)
 
 
@@ -72,7 +70,7 @@ def plot_detection(study: "xarray.Dataset", ax: Axes | None = None) -> Axes:
     for label, own, style in curves:
         _band(ax, own, "detection", label, style)
     ax.set(xlabel=_SNR_LABEL, ylabel="probability of detection", ylim=(0, 1.02))
-    ax.set_title(f"false-alarm rate {study.false_alarm:g}, {study.samples} samples")
+    ax.set_title(f"false-alarm rate {study.false_alarm:g}, {_record(study)}")
     return _finished(ax)
 
 
@@ -88,7 +86,7 @@ def plot_roc(study: "xarray.Dataset", snr_db: float, ax: Axes | None = None) -> 
         ax.plot(rates, 1 - missed / runs, **style | {"marker": ""}, label=label)
     ax.plot(rates, rates, ":", color="0.4", label="chance")
     ax.set(xscale="log", xlabel="probability of false alarm", ylabel="probability of detection")
-    ax.set_title(f"{level:g} dB, {study.samples} samples")
+    ax.set_title(f"{_decibels(level)}, {_record(study)}")
     return _finished(ax)
 
 
@@ -117,7 +115,7 @@ def plot_comparison(comparison: "Comparison", axes: Any = None) -> Any:
     if (series.kl > 1e-12).any():
         axes[2].set_yscale("log", nonpositive="mask")
         axes[2].set_ylim(bottom=max(axes[2].get_ylim()[0], 1e-9 * float(series.kl.max())))
-    axes[0].set_title(_plain(f"{comparison.component} against {comparison.reference}"))
+    axes[0].set_title(_plain(f"{comparison.component}: distance from {comparison.reference}"))
     axes[2].set_xlabel("time")
     _finished(axes[0])
     return axes
@@ -152,6 +150,24 @@ def _title(table: Any) -> str:
     chosen |= {name: value for name, value in table.coords.items() if value.ndim == 0}
     facts = [f"{'Δt' if k == 'dt' else _plain(k)} = {float(v):g}" for k, v in chosen.items()]
     return ", ".join([f"{table.sizes.get('run', 1)} runs", *facts])
+
+
+def _record(study: Any) -> str:
+    step = f", Δt = {study.attrs['step']:g}" if "step" in study.attrs else ""
+    return f"{study.samples} samples{step}"
+
+
+def _decibels(level: float) -> str:
+    return f"{level:g} dB".replace("-", "−")
+
+
+def _label_plainly(ax: Axes) -> None:
+    """Label a short logarithmic y axis at 1, 2 and 5, or it would show a single number."""
+    low, high = ax.get_ylim()
+    if 4 < high / low < 1e4:
+        ax.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+        ax.yaxis.set_major_formatter("{x:g}")
+        ax.yaxis.set_minor_formatter(NullFormatter())
 
 
 def _plain(text: Any) -> str:

@@ -156,6 +156,7 @@ def detection_study(
             "seed": str(seed),
             "model": describe_model(model),
             "versions": versions(),
+            **({"step": float(np.median(np.diff(t)))} if len(t) > 1 else {}),
         },
     )
 

@@ -1,5 +1,6 @@
 """Prediction and update of a one-dimensional density, sample by sample."""
 
+import functools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
@@ -15,6 +16,7 @@ from sdefilter.filters.grid.lattice import GridDensity, GridFailure, Point
 from sdefilter.filters.grid.mesher import UNRESOLVED, Mesher, sound_depth
 from sdefilter.filters.grid.vector import roughness
 from sdefilter.model.noise import log_likelihood
+from sdefilter.model.priors import Prior
 from sdefilter.problem import Problem
 
 _STIFFEST_GLIDE = 3000.0
@@ -189,9 +191,7 @@ class Solver:
         if density is None and prior.cov[0, 0] == 0:
             density = Point(float(prior.mean[0]))
         elif density is None:
-            logpdf = _on_domain(mesher, lambda x: prior.logpdf(x[:, None]))
-            density, log_total = _hold(mesher, logpdf, prior.mean[0], prior.cov[0, 0])
-            exact = lambda x: logpdf(x) - log_total  # noqa: E731
+            density, exact = _held_prior(mesher, prior)
         elif isinstance(density, GridDensity) and mesher.reach > belief.reach:
             shallow, depth = density, sound_depth(belief.reach)
             density = mesher.fit(lambda x: shallow.continued(x, depth), shallow.lattice)[0]
@@ -208,6 +208,15 @@ class Solver:
             rest = np.r_[sample[0], left]
             return self._predict(mesher, Belief(Point(predicted.moments()[0]), mesher.reach), rest)
         return predicted, None, abs(log_kept), passed
+
+
+@functools.lru_cache(maxsize=16)
+def _held_prior(mesher: Mesher, prior: Prior) -> tuple[GridDensity, Callable[[Array], Array]]:
+    """The prior on a lattice, and its log density anywhere. All runs ask for the same nodes."""
+    logpdf = _on_domain(mesher, lambda x: prior.logpdf(x[:, None]))
+    density, log_total = _hold(mesher, logpdf, prior.mean[0], prior.cov[0, 0])
+    remembered = functools.lru_cache(64)(lambda nodes: logpdf(np.frombuffer(nodes).copy()))
+    return density, lambda x: remembered(x.tobytes()) - log_total
 
 
 def _on_domain(mesher: Mesher, logpdf: Callable[[Array], Array]) -> Callable[[Array], Array]:

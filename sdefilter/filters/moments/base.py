@@ -129,7 +129,7 @@ class MomentFilter(Filter):
     def start(self, problem: Problem, t0: float, rngs: Sequence[Any]) -> MomentState:
         first = self.initial(problem)
         state = MomentState(np.zeros(0), len(first), self.constants(problem))
-        update = self._kernels(problem, state)[1]
+        update = _kernels(self, problem, state.rows, len(state.constants))[1]
         state.work = np.zeros((max(update.rows, update.inputs), len(rngs)))
         state.work[: len(first)] = first[:, None]
         state.work[len(first) + 1] = math.inf
@@ -140,7 +140,7 @@ class MomentFilter(Filter):
             k = np.argmax(block.dt > 0)
             state.constants = self.calibrate(problem, block.t[k], block.dt[k], block.noise_scale[k])
             state.calibrated = True
-        predict, update, shapes = self._kernels(problem, state)
+        predict, update, shapes = _kernels(self, problem, state.rows, len(state.constants))
         noise = problem.noise
         control = [self.tolerance or (1e-10 if problem.linear else 1e-5), self.step or math.inf]
         law = (noise.frame, noise.table.ravel())
@@ -152,19 +152,23 @@ class MomentFilter(Filter):
             own, extra = np.split(extra, [math.prod(shape)], axis=2)
             out.extras[name] = own.reshape(*out.loglik.shape, *shape)
 
-    def _kernels(self, problem: Problem, state: MomentState) -> tuple[Kernel, Kernel, dict]:
-        sde = problem.sde
-        equations = Equations(
-            sde.x,
-            problem.param_symbols,
-            sde.f,
-            _covariance_rate(sde.G),
-            problem.h,
-            problem.noise.gaussian,
-            state.rows,
-            len(state.constants),
-        )
-        return _generate(dataclasses.replace(self, step=None, tolerance=None), equations)
+
+@functools.lru_cache(maxsize=16)
+def _kernels(
+    method: MomentFilter, problem: Problem, rows: int, constants: int
+) -> tuple[Kernel, Kernel, dict]:
+    sde = problem.sde
+    equations = Equations(
+        sde.x,
+        problem.param_symbols,
+        sde.f,
+        _covariance_rate(sde.G),
+        problem.h,
+        problem.noise.gaussian,
+        rows,
+        constants,
+    )
+    return _generate(dataclasses.replace(method, step=None, tolerance=None), equations)
 
 
 @functools.cache
@@ -257,20 +261,26 @@ def _run(
                         busy = True
                     else:
                         work[0, i], work[rows, i] = math.nan, 0.0
-        for i in range(runs):
-            for a in range(measured):
+        # The runs are innermost, as the other loops are too short to be quick.
+        for a in range(measured):
+            for i in range(runs):
                 work[rows + 2 + a, i] = y[i, k, a]
+        for i in range(runs):
             work[rows + 2 + measured, i] = dt[k]
         call_with_step(update, work, t[k], noise_scale[k], p, work)
-        for i in range(runs):
-            row = dim
-            for a in range(dim):
+        row = dim
+        for a in range(dim):
+            for i in range(runs):
                 mean[i, k, a] = work[a, i]
-                for b in range(a + 1):
+            for b in range(a + 1):
+                for i in range(runs):
                     cov[i, k, a, b] = cov[i, k, b, a] = work[row, i]
-                    row += 1
+                row += 1
+        for i in range(runs):
             loglik[i, k] = work[rows, i]
-            for a in range(measured):
+        for a in range(measured):
+            for i in range(runs):
                 innovations[i, k, a] = work[rows + 2 + a, i]
-            for a in range(extra.shape[2]):
+        for a in range(extra.shape[2]):
+            for i in range(runs):
                 extra[i, k, a] = work[rows + 2 + measured + a, i]

@@ -48,6 +48,10 @@ ORDINARY = {
     "noon": "t,v\n11:59:59.5 AM,1.5\n12:00:00 PM,\n12:00:00.5 PM,-2.25\n",
     "time zones": "t,v\n2024-03-31T01:59:59.5+01:00,1.5\n2024-03-31T03:00:00+02:00,\n"
     "2024-03-31 01:00:00.5 UTC,-2.25\n",
+    "a stray quote above": 'Probe 5" long\n"Run\n' + CLEAN,
+    "a zone on some rows": "t,v\n2024-01-01 00:00:00,1.5\n2024-01-01 01:00:00.5+01:00,\n"
+    "2024-01-01 00:00:01Z,-2.25\n",
+    "ragged separators": "t,v\n0,1.5\n0.5,,,,\n1,-2.25\n",
     "ltspice": "time\tV(n001)\n0.0e+000\t1.5e+000\n5.0e-001\tNaN\n1.0e+000\t-2.25e+000\n",
 }
 
@@ -169,6 +173,8 @@ def test_binary_files(tmp_path, suffix):
         ("t,v\n0,1\n,2\n2,3\n", "line 3.*time missing"),
         ("t,v\n2,1\n1,2\n0,3\n", "line 3.*reverse=True"),
         ("t;v\n0;1,234\n1;2,345\n", "decimals or thousands"),
+        ("t,v\n2024-01-01 00:00:00,1\n2024-01-01 00:00:01,2\nsoon,3\n", "line 4.*not a date"),
+        ("t,v\n0,1\n1,2,,,7\n2,3\n", "line 3 has more"),
         ("t a b\n0 1 2\n1   3\n2 3 4\n", "line 3 has 2 of 3"),
         ('t,v\n0,1\n1,"2\n2,3\n', "line 3: a quote"),
         ("v\n1,5\n2,25\n", "line 2.*one number or two"),

@@ -1,0 +1,16 @@
+"""Run the benchmarks: ``python -m benchmarks [PART ...]``."""
+
+import argparse
+import importlib
+
+PARTS = ("speed", "reading", "scaling", "latency")
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("parts", nargs="*", help=f"of {', '.join(PARTS)}; by default all")
+    chosen = parser.parse_args().parts or PARTS
+    if set(chosen) - set(PARTS):
+        parser.error(f"choose from {', '.join(PARTS)}")
+    for part in chosen:
+        print(f"\n## {part}\n")
+        importlib.import_module(f"benchmarks.{part}").main()
