@@ -7,6 +7,7 @@ import numpy as np
 
 from sdefilter.checks import Array
 from sdefilter.filters.protocol import Block, Output
+from sdefilter.interruption import stop_if_asked
 from sdefilter.results import Estimate
 
 _CORE = ("mean", "cov", "loglik", "innovations")
@@ -40,9 +41,11 @@ class Recording:
         with self._lock:
             for name, values in out.extras.items():
                 if name not in self._arrays:
-                    self._arrays[name] = np.full(
-                        (*self.whole.y.shape[:2], *values.shape[2:]), np.nan
-                    )
+                    shape = (*self.whole.y.shape[:2], *values.shape[2:])
+                    self._arrays[name] = np.empty(shape)
+                    for run in self._arrays[name]:  # one by one, as gigabytes take seconds
+                        stop_if_asked()
+                        run.fill(np.nan)
             if out.densities is not None and self._densities is None:
                 self._densities = [[None] * len(self.whole.t) for _ in self.failed_at]
             for text, sample in out.cautions.items():

@@ -6,12 +6,13 @@ from typing import TYPE_CHECKING
 import numpy as np
 from numpy.typing import ArrayLike
 
-from discrete.linear.ellipsoid import Ellipsoid, square_root
+from discrete.linear.ellipsoid import Ellipsoid
 from discrete.linear.gaussian import KalmanEstimate
 from discrete.linear.joint import JointEstimate
 from discrete.linear.polytope import Polytope
 from discrete.linear.sets import SetEstimate, trajectory
 from sdefilter.checks import Array, integer
+from sdefilter.model.priors import square_root
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

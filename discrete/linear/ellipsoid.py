@@ -55,12 +55,6 @@ def _correlation_axes(cov: Array) -> tuple[Array, Array, Array]:
     return std, np.maximum(values, 0), vectors
 
 
-def square_root(cov: Array) -> Array:
-    """L with L Lᵀ = `cov`, which may be singular."""
-    std, values, vectors = _correlation_axes(cov)
-    return std[:, None] * vectors * np.sqrt(values)
-
-
 def whitening(region: Ellipsoid) -> Array:
     """The matrix that makes `region` a ball, taking a flat one to be as thick as rounding."""
     std, values, vectors = _correlation_axes(region.cov)

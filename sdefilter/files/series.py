@@ -95,7 +95,7 @@ def read_series(
         t, y = _in_order(t, y, frame.index, reverse)
     except (ValueError, zipfile.BadZipFile, EOFError) as error:
         raise ValueError(f"{file}: {error}") from None
-    return Series(np.require(t, requirements="CW"), y, [names[i] for i in chosen])
+    return Series(np.require(t, requirements=["C", "W"]), y, [names[i] for i in chosen])
 
 
 def _table(file: Path, decimal: str | None, encoding: str | None, sheet: str | None) -> Table:

@@ -39,12 +39,20 @@ def test_a_stream_says_that_it_was_interrupted(threads):
     ("verb", "model", "method", "samples", "step", "options"),
     [
         (sf.estimate, LORENZ, "particle", 2, 1e5, {}),
+        (sf.estimate, LORENZ, "grid", 2, 1e4, {}),
         (sf.smooth, LORENZ, sf.EKF(step=1e-7), 2000, 0.01, {}),
         (sf.smooth, WELL, "ekf", 100_000, 0.01, {"lag": 90_000}),
         (sf.smooth, WELL, "grid", 20_000, 0.01, {"lag": 5000}),
         (sf.smooth, LORENZ, "particle", 100_000, 0.01, {}),
     ],
-    ids=["one gap", "forward pass", "backward pass", "grid smoother", "particle smoother"],
+    ids=[
+        "one gap",
+        "lattice",
+        "forward pass",
+        "backward pass",
+        "grid smoother",
+        "particle smoother",
+    ],
 )
 def test_work_in_one_piece(verb, model, method, samples, step, options, threads):
     t, y = np.arange(samples) * step, np.full((17, samples, 1), np.nan)

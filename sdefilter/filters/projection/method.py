@@ -119,7 +119,8 @@ class Projection(Filter):
         tolerance = self.tolerance or (1e-5 if sde.linear else 3e-3)
         motion = Motion(kernel.address, problem.p, float(tolerance))
         fields = [np.full((*out.loglik.shape, *part.shape), np.nan) for part in state[0].member]
-        history = record.History._make([*fields, out.loglik, out.innovations])
+        # Copies are contiguous, so the loop is compiled for one layout only.
+        history = record.History._make([*fields, out.loglik.copy(), out.innovations.copy()])
         sensor, noise = problem.sensor.address, problem.noise
         for i, run in enumerate(state):
             if not np.isnan(run.step):
@@ -132,6 +133,7 @@ class Projection(Filter):
 
     def _report(self, basis: Basis, history: record.History, out: Output) -> None:
         root = history.summary[..., :-1]
+        out.loglik[:], out.innovations[:] = history.loglik, history.innovations
         out.mean[:] = history.summary[..., -1]
         out.cov[:] = np.einsum("...ik,...jk->...ij", root, root)
         hermite = to_hermite(root.shape[-1], self.order)[:, 1:]

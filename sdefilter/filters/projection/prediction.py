@@ -15,6 +15,7 @@ from sdefilter.filters.projection.basis import Basis
 from sdefilter.filters.projection.family import NODES, UNDEFINED, Member, match_mixture
 from sdefilter.filters.projection.jit import inner, summing
 from sdefilter.filters.projection.lattice import DEPTH
+from sdefilter.interruption import poll
 from sdefilter.model.kernel import Kernel, call
 from sdefilter.model.program import compile_expressions
 from sdefilter.model.symbolic import derivative, jacobian
@@ -168,6 +169,8 @@ def predict(basis: Basis, member: Member, motion: Motion, t: float, dt: float, h
                     return math.nan
             h = max(h, proposed) if excess < 0.01 else proposed
             steps += 1
+            if steps % 128 == 0:
+                poll()
             if steps > _MOST_STEPS or not h > 1e-15 * dt:
                 return math.nan
         match_mixture(basis, member, cloud, w, log_w, shape, 0.25)

@@ -8,6 +8,7 @@ import numpy as np
 from sdefilter.checks import Array
 from sdefilter.filters.grid.multi.masses import Unresolved, moments, reweigh, score
 from sdefilter.integrator import runge_kutta
+from sdefilter.interruption import stop_if_asked
 from sdefilter.problem import Problem
 
 _REACH = 6.0  # standard deviations of the prior within the box
@@ -92,6 +93,7 @@ class FixedGrid:
 
         w, left, steady = self.w.reshape(self.shape), dt, problem.sde.autonomous
         while left > 0:
+            stop_if_asked()
             fastest = terms(t)[2]
             h = left / max(math.ceil(left * max(fastest / 2.5, 1 / self.fine_step)), 1)
             w = runge_kutta(rate, w, t, h)

@@ -14,6 +14,7 @@ from sdefilter.filters.grid.multi import cells, division, stages
 from sdefilter.filters.grid.multi.drag import Drag
 from sdefilter.filters.grid.multi.masses import Unresolved, effective_size, moments, reweigh, score
 from sdefilter.integrator import flow_kernel, step
+from sdefilter.interruption import stop_if_asked
 from sdefilter.model.priors import Gaussian, Prior, square_root
 from sdefilter.problem import Problem
 
@@ -91,7 +92,7 @@ class SparseLattice:
         expected = predicted @ self.w
         w, loglik = reweigh(self.w, logs)
         depth = self.drag.add(predicted - expected[:, None], self.w, w)
-        if depth > 1 or w @ (self.w < 10 * cells.FLOOR) > 0.2:
+        if depth > 1 or _rests_on_dust(self.w, w, logs):
             self.doubt = _IN_THE_TAILS
         self.sharp = not stages.resolves(self.w, w, 2 * problem.dim, stages.LEAN)
         if self.sharp:
@@ -123,6 +124,7 @@ class SparseLattice:
         address = flow_kernel(problem.sde).address
         steps = max(math.ceil(span / (3 * self.fine_step)), 1)
         for k in range(steps):
+            stop_if_asked()
             step(address, x, t + k * span / steps, span / steps, problem.p)
 
     def _flow(self, problem: Problem, t: float, span: float) -> None:
@@ -187,6 +189,14 @@ class SparseLattice:
         np.clip(self.x, *limits, out=self.x)
         self.w /= self.w.sum()
         self.cells, self.size = len(rows), effective_size(self.w)
+
+
+def _rests_on_dust(before: Array, after: Array, logs: Array) -> bool:
+    """Whether the posterior lies on points that were all but dropped."""
+    if after @ (before < 10 * cells.FLOOR) <= 0.2:
+        return False
+    # Under a sharp sample the one nearest point may be light by chance, so ask its neighbours too.
+    return effective_size(after) > 50 or before[np.argsort(logs)[-50:]].mean() < 1e-3 / len(before)
 
 
 def _limits(x: Array, margin: Array | float) -> tuple[Array, Array]:
