@@ -20,6 +20,9 @@ _C_FUNCTIONS = {
     "Abs": "fabs",
 }
 _PREDICATES = {"<": "olt", "<=": "ole", ">": "ogt", ">=": "oge", "==": "oeq", "!=": "une"}
+# Numba loops hold bare addresses. A cache is not enough to keep those alive: when two threads miss
+# it together, it drops one of their kernels.
+_KERNELS: list[Kernel] = []
 
 
 class Value:
@@ -190,7 +193,10 @@ class Program:
     def compile(self, outputs: Sequence[Any]) -> Kernel:
         """Finish the kernel, with one output row per value."""
         address, engine = assemble(self.operations, [_operand(value) for value in outputs])
-        return Kernel(address, self._inputs, len(outputs), (engine, self._callees))
+        _KERNELS.append(
+            kernel := Kernel(address, self._inputs, len(outputs), (engine, self._callees))
+        )
+        return kernel
 
 
 @functools.cache
@@ -199,6 +205,6 @@ def compile_expressions(
     state: tuple[sp.Symbol, ...],
     parameters: tuple[sp.Symbol, ...],
 ) -> Kernel:
-    """A kernel from the state to `expressions`. Never freed: Numba loops hold bare addresses."""
+    """A kernel from the state to `expressions`."""
     program = Program(state, parameters)
     return program.compile(program.evaluate(expressions, program.read(len(state)), program.t))
