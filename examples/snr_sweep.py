@@ -1,6 +1,6 @@
 """Every applicable method from +10 to −30 dB, on the double well and on each attractor.
 
-An interrupted run resumes from the checkpoints in the output folder.
+It takes some minutes a system. An interrupted run resumes from the checkpoints in the output folder.
 """
 
 import argparse
@@ -13,21 +13,29 @@ import sdefilter as sf
 from sdefilter.filters.registry import applicable
 from sdefilter.plots.studies import plot_cost, plot_sweep
 
-# Each system with its sampling step.
+# Each system with its title and sampling step.
 SYSTEMS = {
-    "double_well": (attractors.double_well, 0.01),
-    "lorenz": (attractors.lorenz, 0.01),
-    "chua": (attractors.chua, 0.02),
-    "rossler": (attractors.rossler, 0.05),
+    "double_well": ("Double well", attractors.double_well, 0.01),
+    "lorenz": ("Lorenz", attractors.lorenz, 0.01),
+    "chua": ("Chua", attractors.chua, 0.02),
+    "rossler": ("Rössler", attractors.rossler, 0.05),
 }
 
 
 def study(name: str, quick: bool, out: Path) -> None:
-    system, step = SYSTEMS[name]
+    title, system, step = SYSTEMS[name]
     model = sf.Model(system(), sf.Sensor(snr_db=0))
     scalar = model.sde.dim == 1
-    methods = applicable(sf.Problem(model))
-    samples, runs = (10_000, 64) if scalar else (4000, 8)
+    # Two defaults would take hours, so those methods run in their cheaper forms.
+    cheaper = {"multimoment": sf.Multimoment(gaussian=sf.EKF())}
+    if not scalar:
+        cheaper["projection"] = sf.Projection(order=2, nodes=20)
+    labels = {"multimoment": "multimoment, Gaussian", "projection": "projection, order 2"}
+    methods = {
+        labels[method] if method in cheaper else method: cheaper.get(method, method)
+        for method in applicable(sf.Problem(model))
+    }
+    samples, runs = (10_000, 32) if scalar else (2000, 6)
     if quick:
         methods = ["grid", "cumulant", "ekf"] if scalar else [sf.Particle(n=500), "ekf", "ukf"]
         samples, runs = 300, 4
@@ -47,8 +55,9 @@ def study(name: str, quick: bool, out: Path) -> None:
     )
     print("SNR (dB) for NMSE 0.2:", sf.snr_threshold(table, 0.2).to_pandas().round(1).to_dict())
     sf.save_sweep(table, out / f"{name}_sweep.nc")
-    plot_sweep(table).figure.savefig(out / f"{name}_sweep.png", dpi=150)
-    plot_cost(table, -10).figure.savefig(out / f"{name}_cost.png", dpi=150)
+    for kind, ax in (("sweep", plot_sweep(table)), ("cost", plot_cost(table, -10))):
+        ax.set_title(f"{title}: {ax.get_title()}")
+        ax.figure.savefig(out / f"{name}_{kind}.png", dpi=150)
 
 
 if __name__ == "__main__":
