@@ -1,6 +1,7 @@
 """Every applicable method from +10 to −30 dB, on the double well and on each attractor.
 
-It takes some minutes a system. An interrupted run resumes from the checkpoints in the output folder.
+It takes about ten minutes a system on two cores.
+An interrupted run resumes from the checkpoints in the output folder.
 """
 
 import argparse

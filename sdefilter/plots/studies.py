@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.ticker import LogLocator, NullFormatter
+from matplotlib.ticker import AutoLocator, LogLocator, NullFormatter
 
 from sdefilter.errors import unknown
 from sdefilter.plots.style import axes_or_new, series_style
@@ -162,10 +162,10 @@ def _decibels(level: float) -> str:
 
 
 def _label_plainly(ax: Axes) -> None:
-    """Label a short logarithmic y axis at 1, 2 and 5, or it would show a single number."""
+    """Give a short logarithmic y axis several plain numbers, not one power of ten."""
     low, high = ax.get_ylim()
-    if 4 < high / low < 1e4:
-        ax.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+    if high / low < 1e4:
+        ax.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5)) if high / low > 6 else AutoLocator())
         ax.yaxis.set_major_formatter("{x:g}")
         ax.yaxis.set_minor_formatter(NullFormatter())
 
