@@ -39,7 +39,7 @@ def _one_blas_thread() -> AbstractContextManager[Any]:
 
 def share(task: Callable[[Any], None], items: Sequence[Any], threads: int) -> None:
     """Run `task` on each item. An error or Ctrl-C stops the others at their next check."""
-    if len(items) == 1:
+    if len(items) == 1 and threads > 1:  # BLAS may use the spare cores
         return task(items[0])
     stop = threading.Event()
 
