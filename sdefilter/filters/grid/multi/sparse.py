@@ -196,7 +196,8 @@ def _rests_on_dust(before: Array, after: Array, logs: Array) -> bool:
     if after @ (before < 10 * cells.FLOOR) <= 0.2:
         return False
     # Under a sharp sample the one nearest point may be light by chance, so ask its neighbours too.
-    return effective_size(after) > 50 or before[np.argsort(logs)[-50:]].mean() < 1e-3 / len(before)
+    nearby = float(before[np.argsort(logs)[-50:]].mean())
+    return effective_size(after) > 50 or nearby < 1e-3 / len(before)
 
 
 def _limits(x: Array, margin: Array | float) -> tuple[Array, Array]:
