@@ -2,6 +2,8 @@
 
 import difflib
 import inspect
+import shlex
+import threading
 import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
@@ -11,6 +13,9 @@ PACKAGES = ("sdefilter", "attractors", "discrete")
 
 # `warnings.catch_warnings` is not safe on threads; a context variable is each thread's own.
 _collected: ContextVar[set[str] | None] = ContextVar("collected", default=None)
+# A command is the whole process, and its worker threads word messages too.
+_in_a_command = threading.Event()
+_FLAGS = {"rng": "seed"}  # the keywords whose flag has another name
 
 
 class FilterWarning(UserWarning):
@@ -49,6 +54,37 @@ def collect_cautions(into: set[str] | None = None) -> Iterator[set[str]]:
         yield collected
     finally:
         _collected.reset(token)
+
+
+@contextmanager
+def command_line_wording() -> Iterator[None]:
+    """Within the block, `option` and `worded` speak to the user of a shell."""
+    _in_a_command.set()
+    try:
+        yield
+    finally:
+        _in_a_command.clear()
+
+
+def worded(python: str, shell: str) -> str:
+    """Whichever of two pieces of advice the user can follow."""
+    return shell if _in_a_command.is_set() else python
+
+
+def option(name: str, value: object = ...) -> str:
+    """An option as the user writes it: ``missing=-99.99``, or ``--missing -99.99`` in a shell.
+
+    With no `value` it is the bare name. True and False give ``--name`` and ``--no-name``, and a
+    list gives several words.
+    """
+    flag = _FLAGS.get(name, name).replace("_", "-")
+    if value is ...:
+        return worded(name, f"--{flag}")
+    if isinstance(value, bool):
+        return worded(f"{name}={value}", f"--{flag}" if value else f"--no-{flag}")
+    words = map(str, value if isinstance(value, list | tuple) else [value])
+    shown = str(value) if isinstance(value, float) else repr(value)  # NumPy's repr names the type
+    return worded(f"{name}={shown}", shlex.join([f"--{flag}", *words]))
 
 
 def unknown(kind: str, name: object, known: Iterable[str]) -> str:

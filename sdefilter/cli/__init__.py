@@ -6,6 +6,7 @@ from collections.abc import Sequence
 
 from sdefilter.cli import console, outputs
 from sdefilter.cli.parser import build_parser
+from sdefilter.errors import command_line_wording
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -13,7 +14,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     with console.printed_afterwards(sys.stdout):
         options = build_parser().parse_args(arguments)
     report = sys.stderr if outputs.takes_stdout(options) else sys.stdout
-    with warnings.catch_warnings():
+    with warnings.catch_warnings(), command_line_wording():
         warnings.showwarning = lambda message, *_, **__: console.say(f"warning: {message}")
         try:
             with console.printed_afterwards(report):
