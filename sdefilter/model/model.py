@@ -22,6 +22,7 @@ from sdefilter.model.priors import Prior
 from sdefilter.model.recorded_variance import by_output, normal_laws
 from sdefilter.model.sde import SDE
 from sdefilter.model.sensor import Sensor
+from sdefilter.model.units import TIME_SCALE, Units, is_symmetric, named, stretched_inputs
 
 
 class Model(Immutable):
@@ -135,7 +136,58 @@ class Model(Immutable):
             laws = tuple(law.bound(own | of_sde) for law in self._laws)
             model._set(h=tuple(bound(h, own | of_sde) for h in self.h), _laws=laws)
         model._check_noise_shape()
+        if sensor._units.timed:
+            checks.number(TIME_SCALE, sde.params[TIME_SCALE], above=0)
         return model
+
+    def rescaled(
+        self, time_scale: float = 1.0, scale: ArrayLike = 1.0, offset: ArrayLike = 0.0
+    ) -> "Model":
+        """The same model in the units of a record, where y = offset + scale·h(x) + noise.
+
+        The three become parameters, which `with_params` changes and `fit` can free. The state and
+        the prior keep their units. The noise and the times of any `Input` are converted here, and
+        from then on they are in the record's units.
+
+        Parameters
+        ----------
+        time_scale : float
+            One unit of the model's time, in the record's. A `StochasticMap` has none.
+        scale : float or (m,)
+            One unit of h, in the units of y; of either sign. With one for each output the
+            parameters are ``scale[0]`` and so on. A sensor of angles or counts has none.
+        offset : float or (m,)
+            The value of y at h = 0; named like `scale`.
+        """
+        pace = checks.number(TIME_SCALE, time_scale, above=0)
+        scales, offsets = checks.finite("scale", scale), checks.finite("offset", offset)
+        if {scales.shape, offsets.shape} - {(), (len(self.h),)} or not scales.all():
+            raise ValueError(
+                f"scale and offset must be numbers or have shape ({len(self.h)},), and no scale "
+                f"may be 0; got {scale!r} and {offset!r}"
+            )
+        of_y = named("scale", scales), named("offset", offsets)
+        if any(self.periods) or any(law.discrete for law in self._laws):
+            if (scales != 1).any() or offsets.any():
+                raise ValueError("angles and counts have no scale or offset; put these in h or law")
+            of_y = {}, {}
+        for a, law in enumerate(self._laws):
+            if np.resize(scales, a + 1)[a] < 0 and not is_symmetric(law.dist.name):
+                raise ValueError(f"{law.dist.name} is not symmetric, so its scale must be positive")
+        units = Units(not self.sde.discrete_time, *map(tuple, of_y))
+        if not units.timed and pace != 1:
+            raise ValueError(
+                "the time of a StochasticMap counts its steps, so it has no time_scale"
+            )
+        new = {*units.names, *[TIME_SCALE] * units.timed, *self.sensor._units.names}
+        if taken := sorted(new & {*self.params, *self.sde.names}):
+            raise ValueError(
+                f"the model already has {', '.join(taken)}. If it was rescaled, change them with "
+                "with_params, and otherwise rename them"
+            )
+        params = stretched_inputs(self.sensor.params, pace) | of_y[0] | of_y[1]
+        sensor = self.sensor._with_scaled_noise(pace, scales)._replace(_params=params, _units=units)
+        return Model(self.sde._in_time_unit(pace) if units.timed else self.sde, sensor, self.prior)
 
     def __repr__(self) -> str:
         return f"Model({self.sde!r}, {self.sensor!r}, prior={self.prior!r})"

@@ -34,6 +34,7 @@ from sdefilter.model.parameters import (
     inputs_among,
     require_known,
 )
+from sdefilter.model.units import TIME_SCALE, TIME_SCALE_SYMBOL, in_record_time, stretched_inputs
 
 # Text or numbers: one, a row, or a matrix by its rows.
 Entries = str | ArrayLike | Sequence[str | float] | Sequence[Sequence[str | float]]
@@ -276,6 +277,19 @@ class SDE(Immutable):
         if changes_kind(self._params, new):
             sde._set(f=tuple(bound(f, new) for f in self.f), G=bound(self.G, new))
         return sde
+
+    def _in_time_unit(self, time_scale: float) -> Self:
+        """The same process in a time of which `time_scale`, a new parameter T, makes one unit.
+
+        dx = f(x, t/T)/T dt + G(x, t/T)/√T dW, since W(t/T) has the law of W(t)/√T.
+        """
+        params = stretched_inputs(self._params, time_scale) | {TIME_SCALE: time_scale}
+        return self._replace(
+            f=tuple(in_record_time(f) / TIME_SCALE_SYMBOL for f in self.f),
+            G=in_record_time(self.G) / sp.sqrt(TIME_SCALE_SYMBOL),
+            param_symbols=parameter_symbols(params),
+            _params=params,
+        )
 
     def compile(self, expressions: Iterable[sp.Expr]) -> Kernel:
         """A cached kernel for expressions in this SDE's symbols."""

@@ -20,6 +20,7 @@ from sdefilter.model.laws.reading import parse_law, trace_law
 from sdefilter.model.parameters import Immutable, Parameter, checked_parameters
 from sdefilter.model.recorded_variance import RecordedVariance, checked_recorded
 from sdefilter.model.sde import SDE
+from sdefilter.model.units import TIME_SCALE, Units, is_symmetric, stretched_input, stretched_law
 
 if TYPE_CHECKING:
     from scipy.stats.distributions import rv_frozen
@@ -67,6 +68,7 @@ class Sensor(Immutable):
     # With defaults, for the pickles of releases that had neither.
     _law: Callback | SensorLaw = None
     _angles: dict[int, float | None] | None = None
+    _units: Units = Units(timed=False, scales=(), offsets=())
 
     def __init__(
         self,
@@ -133,24 +135,38 @@ class Sensor(Immutable):
         if self.law is not None:
             raise ValueError("a Sensor with a law has no separate noise; change the law's params")
         sensor = Sensor(self.h, params=self._params, **level)
-        return sensor._replace(_h=self._h, _angles=self._angles)
+        return sensor._replace(_h=self._h, _angles=self._angles, _units=self._units)
 
     def laws(self, sde: SDE) -> tuple[OutputLaw, ...]:
         """Each output's law in the symbols of `sde`; none for additive noise."""
-        params, law = {**sde.params, **self._params}, self.law
+        params, law = self._known_params(sde), self.law
         if callable(law):
-            return trace_law(law, sde.dim, params, list(self._params))
+            return self._units.laws(trace_law(law, sde.dim, params, self._taken))
         texts = [law] if isinstance(law, str) else law or []
-        return tuple(parse_law(text, sde.scope(sde.names, params)) for text in texts)
+        return self._units.laws([parse_law(text, sde.scope(sde.names, params)) for text in texts])
 
     def expressions(self, sde: SDE) -> tuple[sp.Expr, ...]:
         """h in the symbols of `sde`. For a law, that is the mean of y."""
         if self.law is not None:
             return tuple(law.moments()[0] for law in self.laws(sde))
-        params = {**sde.params, **self._params}
+        return self._units.signal(self._unscaled(sde))
+
+    @property
+    def _taken(self) -> list[str]:
+        """The parameters that were given for `h` or `law` to take."""
+        return [name for name in self._params if name not in self._units.names]
+
+    def _known_params(self, sde: SDE) -> dict[str, Parameter]:
+        """Those that `h` or `law` may name. An argument ``scale=2`` is not that of `rescaled`."""
+        added = {*self._units.names, *[TIME_SCALE] * self._units.timed}
+        return {k: v for k, v in {**sde.params, **self._params}.items() if k not in added}
+
+    def _unscaled(self, sde: SDE) -> tuple[sp.Expr, ...]:
+        """h as it was given, before any `Model.rescaled`."""
+        params = self._known_params(sde)
         if callable(self.h):
             function = UserFunction("the sensor's h", self.h, params)
-            if unused := set(self._params) - set(function.params):
+            if unused := set(self._taken) - set(function.params):
                 raise ValueError(f"the sensor's params {sorted(unused)} are not taken by h")
             traced = function.trace(sde.dim)
             if traced.shape[1:] not in ((), (1,)) or not traced.size:
@@ -168,6 +184,35 @@ class Sensor(Immutable):
             else sde.x[checks.integer("an index in h", item, least=-sde.dim, most=sde.dim - 1)]
             for item in items
         )
+
+    def _with_scaled_noise(self, time_scale: float, scales: Array) -> "Sensor":
+        """The sensor whose additive noise is this one's in other units; `scales` is () or (m,)."""
+        if self.noise is not None and (scales != 1).any():
+            factor = float(scales.flat[0])
+            if np.ptp(scales) or (factor < 0 and not is_symmetric(self.noise.dist.name)):
+                raise ValueError(
+                    f"the outputs share the noise law {self.noise.dist.name}, so they need one "
+                    "scale, which must be positive unless the law is symmetric"
+                )
+            return self._replace(noise=stretched_law(self.noise, factor))
+
+        def scaled(level: Array) -> Array:
+            return level * (np.outer(scales, scales) if level.ndim == 2 else scales**2)
+
+        if self.intensity is not None:  # a sample has the variance N₀/Δt
+            return self._replace(intensity=np.asarray(scaled(self.intensity) * time_scale))
+        if self.variance is None:
+            return self
+        if isinstance(self.variance, np.ndarray):
+            return self._replace(variance=np.asarray(scaled(self.variance)))
+        listed = (
+            self.variance if isinstance(self.variance, tuple) else (self.variance,) * scales.size
+        )
+        items = tuple(
+            stretched_input(own, time_scale, factor) if isinstance(own, Input) else own * factor
+            for own, factor in zip(listed, np.resize(scales**2, len(listed)).tolist(), strict=True)
+        )
+        return self._replace(variance=items if len(items) > 1 else items[0])
 
     def __repr__(self) -> str:
         rest = f"angles={self._angles}, " * bool(self._angles) + f"params={self._params}"

@@ -22,10 +22,10 @@ from sdefilter._numerics.legs import with_breakpoints
 from sdefilter.checks import Seed
 from sdefilter.model import Gaussian, Model
 from sdefilter.model.stochastic_map import require_continuous_time
+from sdefilter.model.units import NoiseLaw
 from sdefilter.simulation.paths import simulate
 from sdefilter.simulation.problem import Problem
 from sdefilter.simulation.splitting import Stepper
-from sdefilter.studies.noise_level import NoiseLaw
 
 # A − Ā must lie in the range of Q. A relative residual below this is rounding.
 _RANGE_TOLERANCE = 1e-6

@@ -24,10 +24,11 @@ from sdefilter.model import Model
 from sdefilter.model.input import Input, open_ended
 from sdefilter.model.noise import Noise, gaussian_noise, log_likelihood
 from sdefilter.model.recorded_variance import by_output
+from sdefilter.model.units import NoiseLaw
 from sdefilter.simulation.paths import simulate
 from sdefilter.simulation.problem import Problem
 from sdefilter.studies.identity import describe, versions
-from sdefilter.studies.noise_level import NoiseLaw, noise_at, with_noise
+from sdefilter.studies.noise_level import noise_at, with_noise
 from sdefilter.studies.running import (
     Methods,
     axis_values,

@@ -26,8 +26,9 @@ from sdefilter.filters.protocol import Filter
 from sdefilter.model import SDE, Density, Model
 from sdefilter.model.parameters import Parameter
 from sdefilter.model.sde import text_scope
+from sdefilter.model.units import NoiseLaw, law_parameters
 from sdefilter.simulation.problem import Problem
-from sdefilter.studies.noise_level import NoiseLaw, is_law, law_parameters
+from sdefilter.studies.noise_level import is_law
 
 # Beyond these a digest stands in, so that a description can be read in an error message.
 _MOST_VALUES, _MOST_CHARACTERS = 64, 2000

@@ -1,17 +1,14 @@
 """Setting a sensor to an SNR while keeping the shape of its noise."""
 
-from typing import TYPE_CHECKING, TypeAlias, TypeGuard
+from typing import TypeAlias, TypeGuard
 
 import numpy as np
 
 from sdefilter._numerics.arrays import Array
 from sdefilter.model import Input, Model
+from sdefilter.model.units import NoiseLaw, stretched_law
 from sdefilter.simulation.problem import Problem
 
-if TYPE_CHECKING:
-    from scipy.stats.distributions import rv_frozen
-
-NoiseLaw: TypeAlias = "rv_frozen"
 NoiseLevel: TypeAlias = "dict[str, Array | NoiseLaw]"
 """The one keyword of `Sensor` that states its noise."""
 
@@ -44,7 +41,7 @@ def noise_at(model: Model, source: Model, snr_db: float) -> NoiseLevel:
         raise ValueError(f"h has no stationary variance, so it has no SNR: {source!r}")
     cov = Problem(model).noise.cov
     if model.sensor.noise is not None:
-        return {"noise": _stretched(model.sensor.noise, np.sqrt(variances.mean() / cov[0, 0]))}
+        return {"noise": stretched_law(model.sensor.noise, np.sqrt(variances.mean() / cov[0, 0]))}
     factors = np.sqrt(variances / np.diag(cov))
     return {"variance": cov * np.outer(factors, factors)}
 
@@ -57,16 +54,3 @@ def with_noise(model: Model, level: NoiseLevel) -> Model:
 def is_law(value: object) -> TypeGuard[NoiseLaw]:
     """Whether `value` is a frozen continuous law of scipy.stats."""
     return all(hasattr(value, name) for name in ("dist", "args", "kwds", "logpdf"))
-
-
-def law_parameters(law: NoiseLaw) -> dict[str, float]:
-    """A frozen law's shapes, `loc` and `scale` by name, however they were given."""
-    names = [*(law.dist.shapes or "").replace(",", " ").split(), "loc", "scale"]
-    given = {"loc": 0.0, "scale": 1.0, **dict(zip(names, law.args, strict=False)), **law.kwds}
-    return {name: np.asarray(value, dtype=float).tolist() for name, value in given.items()}
-
-
-def _stretched(law: NoiseLaw, factor: float) -> NoiseLaw:
-    """The law of `factor` times the noise."""
-    given = law_parameters(law)
-    return law.dist(**given | {"loc": given["loc"] * factor, "scale": given["scale"] * factor})
