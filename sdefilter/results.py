@@ -2,20 +2,47 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from sdefilter import checks
 from sdefilter._numerics.arrays import Array, Booleans, Integers
-from sdefilter.filters.protocol import Posterior
+from sdefilter.filters.protocol import Posterior, Signal
 
 if TYPE_CHECKING:
     import xarray
     from matplotlib.axes import Axes
 
 FORMAT_VERSION = 1
+
+
+@dataclass(frozen=True)
+class Deferred:
+    """Stands for the signal until it is first read, so that it costs nothing if it never is."""
+
+    compute: Callable[[], Signal]
+
+
+class _SignalPart:
+    """The field `signal` or `signal_std`. It reads as an array, whatever it was given."""
+
+    def __set_name__(self, owner: type, name: str) -> None:
+        self._name = name
+
+    def __set__(self, result: "Estimate", value: Array | Deferred | None) -> None:
+        vars(result)[self._name] = value
+
+    def __get__(self, result: "Estimate | None", owner: type | None = None) -> Array:
+        if result is None:
+            return cast(Array, None)  # the field's default
+        stored = vars(result)
+        if isinstance(deferred := stored.get(self._name), Deferred):
+            stored["signal"], stored["signal_std"] = deferred.compute()
+        elif deferred is None:
+            return np.full(np.shape(result.innovations), np.nan)
+        return stored[self._name]
 
 
 @dataclass(frozen=True, repr=False)
@@ -46,6 +73,10 @@ class Estimate:
         result that was stored before there was one.
     lost_at : int
         The sample at which `misfit` first reached log 100, or −1. It counts as `failed_at` does.
+    signal, signal_std : (T, m) array
+        The posterior mean and standard deviation of h(x, t): what is measured, without its noise.
+        For a sensor with a law, h is the mean of y. An angle has its circular mean, and the root
+        mean square distance from that. They are NaN in a result that was made without them.
     """
 
     t: Array
@@ -61,6 +92,12 @@ class Estimate:
     keep_density: bool = False
     misfit: Array | None = None
     lost_at: int | Integers = -1
+    signal: _SignalPart = _SignalPart()
+    signal_std: _SignalPart = _SignalPart()
+
+    def __getstate__(self) -> dict[str, object]:
+        """With the signal worked out, so that a pickle does not hold the model."""
+        return vars(self) | {"signal": self.signal, "signal_std": self.signal_std}
 
     @property
     def std(self) -> Array:
@@ -181,6 +218,9 @@ class Estimate:
             "loglik": (lead[:-1], self.loglik),
             "failed_at": (lead[:-1], self.failed_at),
         }
+        if self.signal.shape == self.innovations.shape:  # unless `replace` has cut the rest
+            variables["signal"] = ((*lead, "output"), self.signal)
+            variables["signal_std"] = ((*lead, "output"), self.signal_std)
         if self.misfit is not None:
             variables |= {"misfit": (lead, self.misfit), "lost_at": (lead[:-1], self.lost_at)}
         for name, values in self.extras.items():

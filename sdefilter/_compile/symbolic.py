@@ -238,6 +238,7 @@ def may_jump_in_time(expression: sp.Basic) -> bool:
 
 
 @functools.lru_cache(maxsize=256)  # every call of a filter asks
+@functools.lru_cache(maxsize=1024)
 def is_affine(expression: sp.Expr, symbols: tuple[sp.Symbol, ...]) -> bool:
     """Whether the gradient is the same everywhere, with no kink or jump."""
     parts = (*jacobian([expression], symbols), *expression.atoms(sp.Function))

@@ -79,7 +79,7 @@ class Stream:
         The log-likelihood of all samples so far.
     """
 
-    _warns_of_lost_runs = True
+    _warns_of_lost_runs = _with_signal = True
     _past = Past()
 
     def __init__(
@@ -185,7 +185,8 @@ class Stream:
             noise_scale *= problem.recorded_scale(t)
 
         whole = Block(t, dt, y, noise_scale)
-        recording = Recording(whole, problem.dim, keep_density, self._failed_at >= 0)
+        wanted = keep_density, self._with_signal
+        recording = Recording(whole, problem, self.method, *wanted, self._failed_at >= 0)
         with workers.progress(len(y) * len(t), self.method.name) as count:
             workers.share(lambda own: process(own, recording, count), self._groups, self._threads)
         self._half_updated = False
@@ -193,9 +194,7 @@ class Stream:
         self._failed_at = np.where(newly, recording.failed_at + self._samples, self._failed_at)
         lost = self._date_alarms(recording)
         self._samples += len(t)
-        result = recording.estimate(
-            self.method.name, problem.sde.names, self._failed_at, self._lost_at, batched
-        )
+        result = recording.estimate(self._failed_at, self._lost_at, batched)
         self.loglik = self.loglik + result.loglik
         self._report(recording, np.flatnonzero(newly), lost)
         return result
@@ -270,9 +269,12 @@ class Stream:
 
 
 class CountingStream(Stream):
-    """A stream that leaves its lost runs to `Estimate.lost_at`, for a study to count."""
+    """A stream that leaves its lost runs to `Estimate.lost_at`, for a study to count.
 
-    _warns_of_lost_runs = False
+    It spends nothing on the signal, which is therefore NaN unless h is affine.
+    """
+
+    _warns_of_lost_runs = _with_signal = False
 
 
 def estimate(

@@ -1,5 +1,6 @@
 """Gathers what a filter writes, block by block, and applies the rule for failed runs."""
 
+import functools
 import threading
 
 import numpy as np
@@ -8,14 +9,18 @@ from sdefilter._compile.interruption import stop_if_asked
 from sdefilter._driver.evidence import ALARM
 from sdefilter._driver.watch import Watch
 from sdefilter._numerics.arrays import Array, Booleans, Integers
-from sdefilter.filters.protocol import Block, Output, Posterior, keep_earliest
-from sdefilter.results import Estimate
+from sdefilter.filters import signal
+from sdefilter.filters.protocol import Block, Filter, Output, Posterior, Signal, keep_earliest
+from sdefilter.results import Deferred, Estimate
+from sdefilter.simulation.problem import Problem
 
 _CORE = ("mean", "cov", "loglik", "innovations")
 
 
 class Recording:
     """The results for one `whole` block of all runs. Threads write disjoint runs.
+
+    Without `with_signal`, the signal is known only if it follows from the mean and covariance.
 
     Attributes
     ----------
@@ -27,13 +32,24 @@ class Recording:
         As in `Output`, but numbered among all runs and all samples of this block.
     """
 
-    def __init__(self, whole: Block, dim: int, keep_density: bool, failed: Booleans) -> None:
+    def __init__(
+        self,
+        whole: Block,
+        problem: Problem,
+        method: Filter,
+        keep_density: bool,
+        with_signal: bool,
+        failed: Booleans,
+    ) -> None:
         self.whole, self.keep_density = whole, keep_density
+        self._problem, self._method = problem, method
+        self._wants_signal = with_signal and not all(problem.affine_outputs)
+        self._signal: Signal | None = None
         self.failed_at = np.where(failed, 0, -1)
         self.misfit = np.zeros(whole.y.shape[:2])  # left untouched, its pages cost nothing
         self.causes: dict[int, str] = {}
         self.cautions: dict[str, int] = {}
-        shapes = Output.shapes(whole, dim)
+        shapes = Output.shapes(whole, problem.dim)
         self._arrays: dict[str, Array] = dict(zip(_CORE, map(np.empty, shapes), strict=True))
         self._densities: list[list[Posterior | None]] | None = None
         self._lock = threading.Lock()
@@ -46,7 +62,9 @@ class Recording:
         for view in views:
             view.fill(np.nan)
         mean, cov, loglik, innovations = views
-        return block, Output(mean, cov, loglik, innovations, self.keep_density)
+        keep_density = self.keep_density or (self._wants_signal and not self._method.writes_signal)
+        out = Output(mean, cov, loglik, innovations, keep_density, wants_signal=self._wants_signal)
+        return block, out
 
     def close(self, runs: slice, samples: slice, block: Block, out: Output, watch: Watch) -> None:
         """Show a filled output to `watch`; gather its extras, densities, cautions and failures."""
@@ -55,6 +73,8 @@ class Recording:
             self._arrays[name][runs, samples] = getattr(out, name)
             setattr(out, name, self._arrays[name][runs, samples])
         sound = watch.follow(block, out, self.misfit[runs, samples])
+        if self._wants_signal:
+            self._gather_signal(runs, samples, block, out)
         with self._lock:
             for name, values in out.extras.items():
                 if name not in self._arrays:
@@ -63,7 +83,7 @@ class Recording:
                     for run in self._arrays[name]:  # one by one, as gigabytes take seconds
                         stop_if_asked()
                         run.fill(np.nan)
-            if out.densities is not None and self._densities is None:
+            if self.keep_density and out.densities is not None and self._densities is None:
                 self._densities = [[None] * len(self.whole.t) for _ in self.failed_at]
             for text, sample in out.cautions.items():
                 keep_earliest(self.cautions, text, samples.start + int(sample))
@@ -74,6 +94,15 @@ class Recording:
         if self._densities is not None and out.densities is not None:
             for kept, new in zip(self._densities[runs], out.densities, strict=True):
                 kept[samples.start : samples.start + len(new)] = new
+
+    def _gather_signal(self, runs: slice, samples: slice, block: Block, out: Output) -> None:
+        """Take the filter's own, or that of its densities. A Gaussian's can wait."""
+        if out.signal is None and out.densities is not None:
+            out.signal = signal.of_densities(self._problem, block.t, out)
+        if out.signal is not None:
+            with self._lock:
+                self._signal = self._signal or Signal(*np.full((2, *self.whole.y.shape), np.nan))
+            self._signal.mean[runs, samples], self._signal.std[runs, samples] = out.signal
 
     def _mark_failures(self, runs: slice, samples: slice, out: Output) -> None:
         """A run fails at its first sample whose mean or covariance is not finite."""
@@ -89,19 +118,18 @@ class Recording:
         alarms = np.flatnonzero(self.misfit[run, :end] >= ALARM)
         return int(alarms[0]) if len(alarms) else -1
 
-    def estimate(
-        self,
-        method: str,
-        names: tuple[str, ...],
-        failed_at: Integers,
-        lost_at: Integers,
-        batched: bool,
-    ) -> Estimate:
+    def estimate(self, failed_at: Integers, lost_at: Integers, batched: bool) -> Estimate:
         """The finished result, without its runs axis unless `batched`."""
         for run in np.flatnonzero(self.failed_at >= 0):
-            for values in (*self._arrays.values(), self.misfit):
+            for values in (*self._arrays.values(), *(self._signal or ()), self.misfit):
                 values[run, self.failed_at[run] :] = np.nan
         arrays = {name: values if batched else values[0] for name, values in self._arrays.items()}
+        moments: tuple[Array | Deferred | None, ...] = (None, None)
+        if self._signal:
+            moments = tuple(part if batched else part[0] for part in self._signal)
+        elif self._wants_signal or all(self._problem.affine_outputs):
+            gaussians = self._problem, self.whole.t, arrays["mean"], arrays["cov"]
+            moments = (Deferred(functools.partial(signal.of_gaussians, *gaussians)),) * 2
         return Estimate(
             t=self.whole.t,
             mean=arrays.pop("mean"),
@@ -109,11 +137,13 @@ class Recording:
             sample_loglik=arrays.pop("loglik"),
             innovations=arrays.pop("innovations"),
             failed_at=failed_at.copy() if batched else int(failed_at[0]),
-            method=method,
-            names=names,
+            method=self._method.name,
+            names=self._problem.sde.names,
             extras=arrays,
             densities=self._densities if batched or not self._densities else self._densities[0],
             keep_density=self.keep_density,
             misfit=self.misfit if batched else self.misfit[0],
             lost_at=lost_at.copy() if batched else int(lost_at[0]),
+            signal=moments[0],
+            signal_std=moments[1],
         )

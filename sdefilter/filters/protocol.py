@@ -54,6 +54,13 @@ class Posterior(ABC):
         raise ValueError("this method gives no two-dimensional marginals; 'grid' does")
 
 
+class Signal(NamedTuple):
+    """The posterior mean and standard deviation of h(x, t), each (..., m)."""
+
+    mean: Array
+    std: Array
+
+
 @dataclass
 class Output:
     """What a filter writes for one `Block`. The arrays start as NaN, and may be strided views.
@@ -79,6 +86,17 @@ class Output:
     """Why a run failed, by its index in the group."""
     cautions: dict[str, int] = field(default_factory=dict)
     """Reasons to distrust the accuracy, each with its first sample. Each is warned of once."""
+    wants_signal: bool = False
+    """Whether the moments of h(x, t) are wanted, and may not follow from `mean` and `cov`."""
+    signal: Signal | None = None
+    """(runs, T, m); see `open_signal`. Left unset, it comes from the densities or the Gaussian."""
+
+    def open_signal(self) -> Signal:
+        """`signal`, to be filled. It starts as NaN, and has no outputs unless it is wanted."""
+        if self.signal is None:
+            outputs = self.innovations.shape[-1] if self.wants_signal else 0
+            self.signal = Signal(*np.full((2, *self.loglik.shape, outputs), np.nan))
+        return self.signal
 
     @staticmethod
     def shapes(block: Block, dim: int) -> list[tuple[int, ...]]:
@@ -123,6 +141,8 @@ class Filter(ABC, Generic[State]):
     """Whether the result is the same for every seed."""
     serves_maps: ClassVar[bool] = False
     """Whether it knows that a `StochasticMap` has whole steps, in place of a drift."""
+    writes_signal: ClassVar[bool] = False
+    """Whether it fills `Output.signal`. If not, it is asked for densities when that is wanted."""
 
     @property
     def revisited_samples(self) -> int:

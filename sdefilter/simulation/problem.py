@@ -166,10 +166,16 @@ class Problem:
         return bool(np.isposinf(moments[self.measured :]).any())
 
     @cached_property
+    def affine_outputs(self) -> tuple[bool, ...]:
+        """Whether each h is affine in the state. No angle is, nor any function of one."""
+        circular = self.sde.domain and self.sde.domain.periodic
+        pairs = zip(self.h, self.periods, strict=True)
+        return tuple(not (period or circular) and is_affine(h, self.sde.x) for h, period in pairs)
+
+    @cached_property
     def linear(self) -> bool:
-        """Whether the SDE and the sensor are both linear in the state. An angle is not."""
-        affine = all(is_affine(h, self.sde.x) for h in self.h)
-        return self.sde.linear and affine and not any(self.periods)
+        """Whether the SDE and the sensor are both linear in the state."""
+        return self.sde.linear and all(self.affine_outputs)
 
     @cached_property
     def normal_noise(self) -> bool:

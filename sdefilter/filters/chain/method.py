@@ -10,6 +10,7 @@ import numpy as np
 from sdefilter._compile.jit import compiled
 from sdefilter._numerics.arrays import Array
 from sdefilter._numerics.weights import effective_size
+from sdefilter.filters import signal
 from sdefilter.filters.chain import planning
 from sdefilter.filters.chain.passes import Moments, Weights
 from sdefilter.filters.chain.planning import TWIN_LEVELS, TWIN_RATIO, Plan
@@ -98,6 +99,7 @@ class ChainFilter(Filter[Runs[Other]]):
             stop = _end_of_alignment(state, block.dt, first, min([*ahead, len(block.t)]))
             own = _some(block, slice(first, stop))
             own_out = Output.blank(own, problem.dim, out.keep_density)
+            own_out.wants_signal = out.wants_signal
             self._filter(problem, state, own, own_out)
             _copy_into(out, slice(first, stop), own_out)
             state.samples, first = state.samples + stop - first, stop
@@ -115,9 +117,9 @@ class ChainFilter(Filter[Runs[Other]]):
         self._prepare(state, out)
         for run, (fine, twin) in enumerate(self._records(problem, state, block)):
             for part, weights in fine.smooth(lag):
-                if out.densities is not None:
+                if out.keep_density or out.wants_signal:
                     for k in range(part.start, part.stop):
-                        out.densities[run][k] = _density(fine, weights, k)
+                        _describe(problem, fine, weights, out, run, k)
             for _ in twin.smooth(lag):
                 pass
             self._write(problem, state.runs[run], block, fine.moments, twin.moments, out, run)
@@ -179,12 +181,12 @@ class ChainFilter(Filter[Runs[Other]]):
         for run, (fine, twin) in enumerate(self._records(problem, state, block)):
             own = state.runs[run]
             weights = own.weights[0]
-            if out.densities is None:
+            if not (out.keep_density or out.wants_signal):
                 weights = fine.filter(weights)
             else:
                 for k in range(len(block.t)):
                     if len((weights := fine.filter(weights, slice(k, k + 1))).paths):
-                        out.densities[run][k] = _density(fine, weights, k)
+                        _describe(problem, fine, weights, out, run, k)
             own.weights = [weights, twin.filter(own.weights[1])]
             self._write(problem, own, block, fine.moments, twin.moments, out, run)
         state.now = float(block.t[-1])
@@ -266,10 +268,17 @@ def _first_beyond(
     return first
 
 
-def _density(record: Record, weights: Weights, k: int) -> Marginals:
+def _describe(
+    problem: Problem, record: Record, weights: Weights, out: Output, run: int, k: int
+) -> None:
+    """Write the signal and the density at sample `k`, where they are wanted."""
     x, w = record.positions(weights, k)
-    # Half the normal reference width of a 2-D kernel, as these posteriors often have several modes.
-    return Marginals.of_points(x, w, blur=0.5 * effective_size(w) ** (-1 / 6))
+    if out.wants_signal:
+        states = signal.widened(problem, x, w, record.moments.cov[k])  # by the spread about paths
+        signal.write(problem, record.schedule.t[k], *states, out, run, k)
+    if out.densities is not None:
+        # Half the normal reference width of a 2-D kernel, as these posteriors have several modes.
+        out.densities[run][k] = Marginals.of_points(x, w, blur=0.5 * effective_size(w) ** (-1 / 6))
 
 
 def _some(block: Block, part: slice) -> Block:
@@ -285,6 +294,9 @@ def _copy_into(out: Output, part: slice, own: Output) -> None:
         if name not in out.extras:
             out.extras[name] = np.full((runs, samples, *values.shape[2:]), np.nan)
         out.extras[name][:, part] = values
+    if own.signal is not None:
+        for kept_part, new_part in zip(out.open_signal(), own.signal, strict=True):
+            kept_part[:, part] = new_part
     if own.densities is not None:
         out.densities = out.densities or [[None] * samples for _ in range(runs)]
         for kept, new in zip(out.densities, own.densities, strict=True):

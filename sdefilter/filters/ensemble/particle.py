@@ -10,11 +10,12 @@ from sdefilter import checks
 from sdefilter._compile.interruption import stop_if_asked
 from sdefilter._numerics.arrays import Array
 from sdefilter._numerics.weights import effective_size
+from sdefilter.filters import signal
 from sdefilter.filters.ensemble import cloud, smoother
 from sdefilter.filters.ensemble import particle_loop as loop
 from sdefilter.filters.ensemble.bounds import bounds_of, confine, summarise
 from sdefilter.filters.ensemble.density import CloudDensity
-from sdefilter.filters.protocol import Block, Filter, Output
+from sdefilter.filters.protocol import Block, Filter, Output, Signal
 from sdefilter.simulation.problem import Problem
 
 # An effective size below this says nothing about the spread.
@@ -57,6 +58,7 @@ class Particle(Filter):
     group_size: ClassVar[int] = 1
     deterministic: ClassVar[bool] = False
     serves_maps: ClassVar[bool] = True
+    writes_signal: ClassVar[bool] = True
 
     n: int = 10_000
     resample_below: float = 0.5
@@ -102,6 +104,7 @@ class Particle(Filter):
             if out.keep_density:
                 run.keep_density(k, x, w)
             run.diagnostics.ess[k] = effective_size(w)
+            signal.write(problem, block.t[k], x, w, out, 0, k)
             summarise(x, w, run.settings.bounds, out.mean[0, k], out.cov[0, k])
         run.report()
 
@@ -129,6 +132,7 @@ class _Run:
         self.settings = method._settings(problem)
         self.samples = cloud.reachable(block, self.model, out)
         self.record = cloud.record(block, out)
+        self.signal = Signal(*(part[0] for part in out.open_signal()))
         self.diagnostics = loop.blank_diagnostics(len(block.t))
         if out.keep_density:
             out.densities = [[None] * len(block.t)]
@@ -136,7 +140,7 @@ class _Run:
     def filter(self, state: _State, first: int, stop: int) -> None:
         """Take `state` through the samples from `first` up to `stop`."""
         given = (self.model, self.settings, self.problem.noise, state.particles, state.rng)
-        loop.run(*given, self.record, self.diagnostics, first, stop)
+        loop.run(*given, self.record, self.diagnostics, first, stop, self.signal)
 
     def frame(self, state: _State, k: int) -> smoother.Frame | None:
         """Take `state` through sample `k` and copy its particles; None if the run fails there."""

@@ -16,11 +16,13 @@ from sdefilter._compile.linking import borrowed
 from sdefilter._numerics.arrays import Array, Booleans, Integers
 from sdefilter._numerics.circular import from_mean
 from sdefilter._numerics.reductions import dot
+from sdefilter._numerics.weighted import output_moments
 from sdefilter._numerics.weights import effective_size, weigh
 from sdefilter.filters.ensemble import cloud, regularisation
 from sdefilter.filters.ensemble.bounds import Bounds, summarise
 from sdefilter.filters.ensemble.cloud import Dynamics
 from sdefilter.filters.ensemble.regularisation import Kernel, Sample, Twins
+from sdefilter.filters.protocol import Signal
 from sdefilter.model.noise import Noise, log_likelihood
 
 # With more of the weight lost in one step, the rest no longer stands for the posterior.
@@ -277,6 +279,7 @@ def run(
     diagnostics: Diagnostics,
     first: int,
     stop: int,
+    signal: Signal,
 ) -> None:
     """Filter the samples from `first` up to `stop`. Ends, leaving NaN, at one where it fails."""
     model, noise, particles, record = borrowed((model, noise, particles, record))
@@ -302,4 +305,5 @@ def run(
                 diagnostics.resampled[k] = True
                 diagnostics.outside[k] = stages == _MOST_STAGES or _is_outside(predicted, x, w)
         record.loglik[k], diagnostics.ess[k] = log_Z, effective_size(w)
+        output_moments(h, w, noise.periods, signal.mean[k], signal.std[k])
         summarise(x, w, settings.bounds, record.mean[k], record.cov[k])

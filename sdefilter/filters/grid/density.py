@@ -90,6 +90,10 @@ class GridDensity(Posterior):
         centre, variance = cell_moments(self.mass, 0, mesh.size, mesh.periodic)
         return mesh.ends[0] + (centre + 0.5) * mesh.spacing, variance * mesh.spacing**2
 
+    def quadrature(self) -> tuple[Array, Array]:
+        """States (1, n) and weights (n,) for taking expectations."""
+        return self.mesh.nodes[None], self.probabilities
+
     def pdf(self, x: Array, component: int) -> Array:
         return np.exp(self.logpdf(x))
 
@@ -111,6 +115,9 @@ class Point(Posterior):
 
     def moments(self) -> tuple[float, float]:
         return self.at, 0.0
+
+    def quadrature(self) -> tuple[Array, Array]:
+        return np.array([[self.at]]), np.ones(1)
 
 
 def integral(mass: Array, mesh: Mesh) -> float:

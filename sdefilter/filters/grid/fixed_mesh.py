@@ -12,6 +12,7 @@ from sdefilter._compile.panels import PANEL
 from sdefilter._numerics.arrays import Array
 from sdefilter._numerics.circular import from_mean
 from sdefilter._numerics.reductions import dot, largest
+from sdefilter._numerics.weighted import output_moments
 from sdefilter.filters.grid.banded import Transition
 from sdefilter.filters.grid.density import cell_moments, roughness
 from sdefilter.filters.grid.dynamics import (
@@ -159,6 +160,11 @@ def fixed_mesh_steps(
         scale = 1 / evidence
         for i in range(n):
             mass[i] = posterior[i] * scale
+        if results.signal.shape[1]:
+            if len(equation.gauges):
+                for i in range(n):
+                    posterior[i] *= weights[i]
+            output_moments(h, posterior, noise.periods, results.signal[k], results.signal_std[k])
         if len(kept):
             for i in range(n):
                 kept[k, i] = mass[i]

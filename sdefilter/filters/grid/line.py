@@ -10,6 +10,7 @@ from typing import ClassVar, NamedTuple
 
 import numpy as np
 
+from sdefilter.filters import signal
 from sdefilter.filters.grid.backward import backward_recursion, smoothed
 from sdefilter.filters.grid.boundaries import choose_coordinate
 from sdefilter.filters.grid.coordinate import Coordinate
@@ -124,9 +125,11 @@ def filter_run(solver: Solver, run: Run, block: Block, out: Output, index: int) 
     # Copies, since the run keeps its latest samples.
     samples = Samples(*map(np.array, (block.t, block.dt, block.noise_scale, block.y[index])))
     with np.errstate(all="ignore"):
-        results = run.advance(solver, samples, out.cautions)
+        results = run.advance(solver, samples, out.cautions, out.wants_signal)
     out.mean[index, :, 0], out.cov[index, :, 0, 0] = results.mean, results.variance
     out.loglik[index], out.innovations[index] = results.loglik, results.innovations
+    mean, std = out.open_signal()
+    mean[index], std[index] = results.signal, results.signal_std
     if run.failure:
         out.causes[index] = run.failure
 
@@ -148,6 +151,9 @@ def _fill(solver: Solver, runs: list[Run], block: Block, out: Output, lag: int |
                     if end == min(k + delay, last):
                         densities[k] = solver.law(smoothed(steps[k].density, beta[0]))
                         out.mean[index, k], out.cov[index, k] = densities[k].moments()
+                        if out.wants_signal:
+                            states = densities[k].quadrature()
+                            signal.write(solver.problem, block.t[k], *states, out, index, k)
             except GridFailure as failure:
                 out.mean[index], out.causes[index] = np.nan, f"in the backward pass, {failure}"
         if out.densities is not None:

@@ -32,6 +32,10 @@ class MappedDensity(Posterior):
         mean, variance = weighted_moments(self.density.probabilities[None], x)
         return mean[0], variance[0]
 
+    def quadrature(self) -> tuple[Array, Array]:
+        """States (1, n) and weights (n,) for taking expectations."""
+        return self.coordinate.x(self.density.mesh.nodes)[None], self.density.probabilities
+
     def cautions(self, allowed: float) -> list[str]:
         """The reasons to expect a relative error above `allowed`."""
         density, coordinate, mesh = self.density, self.coordinate, self.density.mesh

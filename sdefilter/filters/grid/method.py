@@ -64,6 +64,7 @@ class Grid(Filter[object]):
     name: ClassVar[str] = "grid"
     group_size: ClassVar[int] = 8
     serves_maps: ClassVar[bool] = True
+    writes_signal: ClassVar[bool] = True
 
     tolerance: float | None = None
     order: int | None = None

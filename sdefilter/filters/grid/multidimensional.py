@@ -10,6 +10,7 @@ import numpy as np
 
 from sdefilter import checks
 from sdefilter.errors import unknown
+from sdefilter.filters import signal
 from sdefilter.filters.gaussian_sum.density import GaussianSum
 from sdefilter.filters.grid.twins import FAILURES, Resolution, Twins
 from sdefilter.filters.marginals import Marginals
@@ -149,6 +150,7 @@ class MultiGrid(Filter):
         if caution:
             keep_earliest(out.cautions, caution, k)
         density = twins.solution.density
+        signal.write(problem, block.t[k], density.x, density.w, out, run, k)
         out.extras["cells"][run, k] = density.cells
         out.extras["lattice"][run, k] = isinstance(density, GaussianSum)
         if self.estimate_error and error is not None:

@@ -44,9 +44,11 @@ class Run:
         self._checkpoints: list[tuple[FilterState, list[Samples]]] = []  # with the samples since
         self._deep_tails: dict[int, float] = {}  # `tail_sds` by sample, where it is not the usual
 
-    def advance(self, solver: Solver, samples: Samples, cautions: dict[str, int]) -> Results:
+    def advance(
+        self, solver: Solver, samples: Samples, cautions: dict[str, int], with_signal: bool
+    ) -> Results:
         """Filter `samples`, and note the first sample of each of the `cautions`."""
-        results, k = Results.blank(samples), 0
+        results, k = Results.blank(samples, with_signal), 0
         while k < len(samples.t) and self.failure is None:
             stop_if_asked()
             if self._taken % _CHECKPOINT == 0:

@@ -43,6 +43,7 @@ from sdefilter.filters.grid.state import (
     Step,
     Trend,
 )
+from sdefilter.filters.signal import of_states
 from sdefilter.model.noise import innovation, log_likelihood, mean_output
 from sdefilter.simulation.problem import Problem
 
@@ -205,6 +206,9 @@ class Solver:
                 + ": its law's arguments are invalid there" * bool(self.problem.laws)
             )
         results.mean[0], results.variance[0] = self.law(posterior).moments()
+        if results.signal.size:
+            states = self.law(posterior).quadrature()
+            results.signal[0], results.signal_std[0] = of_states(self.problem, sample.t, *states)
         results.loglik[0] = loglik if seen else 0.0
         expected = mean_output(self.problem.noise, h[:, defined], weights[defined])
         results.innovations[0] = innovation(self.problem.noise, sample.y, expected)

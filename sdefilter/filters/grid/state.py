@@ -41,17 +41,21 @@ class Samples(NamedTuple):
 
 
 class Results(NamedTuple):
-    """The results for `Samples`: three arrays (T,), and `innovations` (T, m)."""
+    """The results for `Samples`: three arrays (T,), and three (T, m)."""
 
     mean: Array
     variance: Array
     loglik: Array
     innovations: Array
+    signal: Array
+    signal_std: Array
+    """Both have no columns unless they are wanted."""
 
     @classmethod
-    def blank(cls, samples: Samples) -> "Results":
+    def blank(cls, samples: Samples, with_signal: bool = False) -> "Results":
         mean, variance, loglik = np.full((3, len(samples.t)), np.nan)
-        return cls(mean, variance, loglik, np.full(samples.y.shape, np.nan))
+        signal = np.full((2, len(samples.t), samples.y.shape[1] * with_signal), np.nan)
+        return cls(mean, variance, loglik, np.full(samples.y.shape, np.nan), *signal)
 
     def part(self, start: int) -> "Results":
         return Results(*(column[start:] for column in self))

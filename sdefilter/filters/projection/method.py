@@ -15,6 +15,7 @@ from sdefilter.filters.projection.density import PolynomialDensity
 from sdefilter.filters.projection.family import ExponentialDensity
 from sdefilter.filters.projection.matching import project_mixture
 from sdefilter.filters.projection.prediction import Dynamics, moment_equations
+from sdefilter.filters.projection.signal import write_signal
 from sdefilter.filters.protocol import Block, Filter, Output, Posterior
 from sdefilter.model import Gaussian
 from sdefilter.simulation.problem import Problem
@@ -84,6 +85,7 @@ class Projection(Filter):
 
     name: ClassVar[str] = "projection"
     group_size: ClassVar[int] = 4
+    writes_signal: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         if checks.integer("order", self.order, least=2, most=8) % 2:
@@ -151,6 +153,9 @@ class Projection(Filter):
                     out.causes[i] = _CAUSES[ending]
         out.loglik[:], out.innovations[:] = history.loglik, history.innovations
         self._report(basis, history.densities, out)
+        if out.wants_signal:
+            signal = out.open_signal()
+            write_signal(basis, history.densities, sensor, problem.p, noise, block.t, signal)
 
     def _report(self, basis: Basis, kept: ExponentialDensity, out: Output) -> None:
         """Write the moments, extras and cautions of the densities `kept`, which are (runs, T)."""

@@ -8,6 +8,7 @@ from typing import ClassVar
 import numpy as np
 
 from sdefilter._numerics.arrays import Array
+from sdefilter.filters import signal
 from sdefilter.filters.chain.maps.mixture import has_noise
 from sdefilter.filters.chain.maps.records import Record, Step, first_mesh
 from sdefilter.filters.chain.maps.resolution import TWIN_RATIO, Resolution, resolution_for
@@ -116,7 +117,7 @@ class MapFilter(Filter[list[_Run]]):
         expected = mean_output(problem.noise, score(problem, x, *sample)[0], v / v.sum())
         out.innovations[run, k] = innovation(problem.noise, sample.y, expected)
         out.loglik[run, k] = outcome.loglik
-        _write(own.mesh, own.mesh.w, out, run, k)
+        _write(record, own.mesh, own.mesh.w, out, k)
         if not (outcome.converged or own.twinned):
             own.twinned, own.twin = True, before
         if (earlier := own.twin) is not None:
@@ -159,8 +160,9 @@ class MapFilter(Filter[list[_Run]]):
             # A run that fails is smoothed up to its failure.
             count = int(np.isfinite(out.loglik[run]).sum())
             least_cov = _NARROWEST_JUDGED**2 * out.cov[run]
-            for k, mesh, w in Record(problem, resolution, block, run).smooth(prior, count, lag):
-                _write(mesh, w, out, run, k)
+            record = Record(problem, resolution, block, run)
+            for k, mesh, w in record.smooth(prior, count, lag):
+                _write(record, mesh, w, out, k)
             if own.twin is None:
                 continue
             coarse, average = Record(problem, resolution.twin(), block, run), _AverageError()
@@ -174,7 +176,10 @@ class MapFilter(Filter[list[_Run]]):
                 keep_earliest(out.cautions, _TOO_COARSE, 0)
 
 
-def _write(mesh: Mesh, w: Array, out: Output, run: int, k: int) -> None:
+def _write(record: Record, mesh: Mesh, w: Array, out: Output, k: int) -> None:
+    problem, _, block, run = record
+    if out.wants_signal:
+        signal.write(problem, block.t[k], *mesh.quadrature(w), out, run, k)
     out.mean[run, k], out.cov[run, k] = mesh.moments(w)
     out.extras["nodes"][run, k] = len(w)
     if out.densities is not None:

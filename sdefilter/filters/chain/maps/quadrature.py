@@ -116,6 +116,9 @@ class Nodes(NamedTuple):
         offsets = self.sides @ (self.nodes - centre[:, None])
         return self.given.prediction.origin + self.sides @ centre, (offsets * w) @ offsets.T
 
+    def quadrature(self, w: Array) -> tuple[Array, Array]:
+        return self.x, w
+
     def density(self, w: Array) -> Posterior:
         return on_nodes(self.x, w, self.sides)
 

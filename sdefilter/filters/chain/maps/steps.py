@@ -52,6 +52,9 @@ class Mesh(Protocol):
     def moments(self, w: Array) -> tuple[Array, Array]:
         """The mean (d,) and covariance (d, d) under the weights `w`."""
 
+    def quadrature(self, w: Array) -> tuple[Array, Array]:
+        """States (d, ·) and their weights, for expectations under the weights `w`."""
+
     def density(self, w: Array) -> Posterior:
         """That of the weights `w`."""
 

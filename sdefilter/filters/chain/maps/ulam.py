@@ -89,6 +89,11 @@ class Cells(NamedTuple):
         variance = w @ ((offsets - mean) ** 2 + np.diff(self.edges) ** 2 / 12)
         return np.array([origin + mean]), np.array([[variance]])
 
+    def quadrature(self, w: Array) -> tuple[Array, Array]:
+        """The two-point Gauss–Legendre rule on each cell."""
+        middles, offsets = _middles(self.edges), np.diff(self.edges) / math.sqrt(12)
+        return np.r_[middles - offsets, middles + offsets][None], np.r_[w, w] / 2
+
     def density(self, w: Array) -> CellDensity:
         return CellDensity(self.edges, w)
 
