@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from sdefilter import checks
 from sdefilter._numerics.arrays import Array, Booleans, Integers
+from sdefilter.errors import option
 from sdefilter.filters.protocol import Posterior, Signal
 
 if TYPE_CHECKING:
@@ -16,6 +17,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 FORMAT_VERSION = 1
+Window = Sequence[float | None] | Array | None
 
 
 @dataclass(frozen=True)
@@ -181,28 +183,77 @@ class Estimate:
         *,
         truth: ArrayLike | None = None,
         run: int = 0,
+        window: Window = None,
         ax: "Axes | None" = None,
     ) -> "Axes":
         """Draw one component of one run: the density if it was kept, or else a 2σ band.
 
-        `truth` has the shape of `mean`, or (T,).
+        `truth` has the shape of `mean`, or (T,). `window` is the times (start, end) to show, of
+        which either may be None.
         """
-        from sdefilter.plots.posterior import plot_estimate
+        from sdefilter.plots.posterior import Curve, plot_state
 
-        i, batched = self.component_index(component), self.mean.ndim == 3
+        i, lead = self.component_index(component), self._lead(run)
+        part = samples_within(self.t, window)
+        t, mean, cov = self.t[part], self.mean[lead][part], self.cov[lead][part]
+        kept = self.densities and (self.densities[run] if lead else self.densities)[part]
+
+        def pdf(shown: Integers, x: Array) -> Array:
+            densities = [kept[k] for k in shown] if kept else None
+            return replace(self, mean=mean[shown], cov=cov[shown], densities=densities).pdf(x, i)
+
+        truth = self._column("truth", truth, self.mean.shape, (*lead, part, i))
+        curve = Curve(t, mean[:, i], np.sqrt(cov[:, i, i]), truth, self.names[i], self.method)
+        return plot_state(curve, pdf if self.keep_density else None, ax)
+
+    def plot_signal(
+        self,
+        output: int = 0,
+        *,
+        y: ArrayLike | None = None,
+        truth: ArrayLike | None = None,
+        run: int = 0,
+        window: Window = None,
+        ax: "Axes | None" = None,
+    ) -> "Axes":
+        """Draw one output's `signal` in one run with a 2σ band, on an axis that fits the signal.
+
+        The samples `y` are drawn behind it. They and `truth` have the shape of `signal`, or (T,).
+        `window` is as for `plot`.
+        """
+        from sdefilter.plots.posterior import Curve, plot_signal
+
+        shape, part = self.signal.shape, samples_within(self.t, window)
+        a = checks.integer("output", output, least=0, most=shape[-1] - 1)
+        index: tuple[int | slice, ...] = (*self._lead(run), part, a)
+        name = f"signal {a}" if shape[-1] > 1 else "signal"
+        truth = self._column("truth", truth, shape, index)
+        mean, std = self.signal[index], self.signal_std[index]
+        curve = Curve(self.t[part], mean, std, truth, name, self.method)
+        return plot_signal(curve, self._column("y", y, shape, index), ax)
+
+    def _lead(self, run: int) -> tuple[int, ...]:
+        """The index of `run` on the runs axis, if there is one."""
+        batched = self.mean.ndim == 3
         checks.integer("run", run, least=0, most=len(self.mean) - 1 if batched else 0)
-        if truth is not None:
-            truth = checks.as_floats("truth", truth)
-            if truth.shape not in (self.mean.shape, self.t.shape):
-                raise ValueError(
-                    f"truth must have shape {self.mean.shape} or {self.t.shape}; got {truth.shape}"
-                )
-            truth = truth if truth.ndim == 1 else (truth[run] if batched else truth)[:, i]
-        one = self
-        if batched:
-            densities = self.densities and self.densities[run]
-            one = replace(self, mean=self.mean[run], cov=self.cov[run], densities=densities)
-        return plot_estimate(one, i, truth, ax)
+        return (run,) if batched else ()
+
+    def _column(
+        self,
+        name: str,
+        given: ArrayLike | None,
+        shape: tuple[int, ...],
+        index: tuple[int | slice, ...],
+    ) -> Array | None:
+        """What `index` picks of an argument that has `shape`, or only the axis of time."""
+        if given is None:
+            return None
+        values = checks.as_floats(name, given)
+        if values.shape not in (shape, self.t.shape):
+            raise ValueError(
+                f"{name} must have shape {shape} or {self.t.shape}; got {values.shape}"
+            )
+        return values[index[-2]] if values.ndim == 1 else values[index]
 
     def to_xarray(self) -> "xarray.Dataset":
         """Everything but the densities, labelled by run, time and component."""
@@ -242,6 +293,26 @@ class Estimate:
             f"{'mean ' if runs else ''}loglik {np.mean(self.loglik):.6g}; "
             f"{f'{lost} lost, ' if lost else ''}{failed} failed)"
         )
+
+
+def samples_within(t: Array, window: Window) -> slice:
+    """Those of the times `t` from the start of `window` to its end, both included."""
+    if window is None:
+        return slice(None)
+    name = option("window")
+    if np.asarray(window, dtype=object).shape != (2,):
+        raise ValueError(f"{name} must be two times, (start, end); got {window!r}")
+    given = (
+        limit if own is None else own for own, limit in zip(window, (-np.inf, np.inf), strict=True)
+    )
+    start, end = checks.as_floats(name, list(given))
+    part = slice(np.searchsorted(t, start), np.searchsorted(t, end, side="right"))
+    if not (start <= end and part.start < part.stop):
+        raise ValueError(
+            f"{name} from {start:.12g} to {end:.12g} holds no sample; the record runs from "
+            f"{t[0]:.12g} to {t[-1]:.12g}"
+        )
+    return part
 
 
 def _points(name: str, values: ArrayLike) -> Array:

@@ -13,12 +13,12 @@ import numpy as np
 import sdefilter as sf
 from sdefilter import checks
 from sdefilter._numerics.arrays import Array
-from sdefilter.cli import inputs, outputs
+from sdefilter.cli import inputs, outputs, reporting
 from sdefilter.files import descriptions
-from sdefilter.files.atomic import atomic_path
 from sdefilter.files.input_columns import input_columns
 from sdefilter.files.tables import write_csv
 from sdefilter.filters.registry import METHODS, filter_class
+from sdefilter.results import samples_within
 
 if TYPE_CHECKING:
     from sdefilter.studies.sweep.run import Cluster
@@ -60,6 +60,7 @@ def _estimate(options: Namespace, label: str, run: Callable[..., sf.Estimate]) -
     """Filter or smooth by `run`, and write the result in the file's units."""
     output, figure = outputs.destinations(options, label, ".csv", ".nc")
     model, t, y, t0, series = inputs.load_record(options)
+    samples_within(series.t, options.window)  # so that a wrong one is refused before the work
     result = run(model, t, y, inputs.method(options.method), t0=t0, rng=options.seed)
     print(result)
     # A component that is measured directly goes back to the file's units.
@@ -71,34 +72,18 @@ def _estimate(options: Namespace, label: str, run: Callable[..., sf.Estimate]) -
         mean=result.mean * scale + options.offset * direct,
         cov=result.cov * np.outer(scale, scale),
         innovations=result.innovations * options.scale,
+        signal=result.signal * options.scale + options.offset,
+        signal_std=result.signal_std * options.scale,
     )
-    if output.suffix == ".nc":
-        with atomic_path(output) as temporary:
-            result.to_xarray().to_netcdf(temporary, engine="h5netcdf")
-        print(f"wrote {output}")
-    else:
-        columns = [("t", series.t), *zip(series.names, series.y.T, strict=True)]
-        for name, mean, std in zip(result.names, result.mean.T, result.std.T, strict=True):
-            columns += [(f"{name}_mean", mean), (f"{name}_std", std)]
-        if result.lost_at >= 0 and result.misfit is not None:
-            columns.append(("misfit", result.misfit))
-        outputs.save_columns(columns, output)
-    axes = outputs.new_axes(model.sde.dim, 3.6 if model.sde.dim == 1 else 2.4)
-    for i, (ax, x) in enumerate(zip(axes, model.sde.x, strict=True)):
-        if direct[i]:
-            samples = series.y[:, model.h.index(x)]
-            ax.plot(series.t, samples, ".", color="0.6", ms=2, label="samples", rasterized=True)
-        result.plot(i, ax=ax).label_outer()
-        if direct[i] and not (name := series.names[model.h.index(x)]).isdigit():
-            ax.set_ylabel(f"{ax.get_ylabel()}, as " + name.replace("$", r"\$"))
-        if i:
-            ax.legend().remove()
+    reporting.write_estimate(result, series, output)
+    verdict = None
     if result.lost_at >= 0:
         time = series.t[result.lost_at]
         verdict = f"do not trust this estimate: the record contradicts it by t = {time:g}"
-        axes[0].figure.suptitle(verdict.capitalize(), color="firebrick")
         print(f"{verdict} in the file's time. Check --time-scale, --scale, --offset and the noise")
-    outputs.save_figure(axes[0], figure)
+    names = dict(zip(model.sde.x, model.sde.names, strict=True))
+    measured = {a: names[h] for a, h in enumerate(model.h) if h in names}
+    reporting.draw_estimate(result, series, measured, options.window, verdict, figure)
     return int(result.failed_at >= 0 or result.lost_at >= 0)
 
 

@@ -56,7 +56,7 @@ def build_parser() -> ArgumentParser:
 
     on_record = (_record, _model, _units)
     example = f"record.csv {well}"
-    estimating = (*on_record, _method, _seed, _outputs)
+    estimating = (*on_record, _method, _seed, _outputs, _window)
     command("filter", commands.filter_record, example, *estimating)
     own = command("smooth", commands.smooth_record, f"{example} --lag 50", *estimating)
     own.add_argument("--lag", type=int, help="later samples seen; default the whole record")
@@ -152,6 +152,16 @@ def _method(parser: ArgumentParser) -> None:
 
 def _seed(parser: ArgumentParser) -> None:
     parser.add_argument("--seed", type=int, default=0, help="default 0")
+
+
+def _window(parser: ArgumentParser) -> None:
+    parser.add_argument(
+        "--window",
+        type=float,
+        nargs=2,
+        metavar=("START", "END"),
+        help="the stretch that the figure shows, in the file's time",
+    )
 
 
 def _outputs(parser: ArgumentParser) -> None:

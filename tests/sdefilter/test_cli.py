@@ -54,8 +54,18 @@ def test_units_carry_through(record, verb, call):
     assert run(f"{verb} v.csv {WELL} --time-scale 1e-3 --scale 2 --offset 5 -o out.csv") == 0
     expected = call(sf.Model(attractors.double_well(), sf.Sensor(snr_db=0)), record.t, record.y)
     written = pd.read_csv("out.csv")
-    assert list(written) == ["t", "'=V", "x_mean", "x_std"]
+    assert list(written) == ["t", "'=V", "x_mean", "x_std", "signal", "signal_std"]
     assert_allclose(written.x_mean, 5 + 2 * expected.mean[:, 0], atol=1e-5)
+    assert_allclose(written[["signal", "signal_std"]], written[["x_mean", "x_std"]])
+
+
+def test_the_signal_of_a_nonlinear_sensor_keeps_clear_of_a_column_of_its_name():
+    Path("squared.toml").write_text(MODEL + 'h = "x^2"')
+    Path("two.csv").write_text("t,signal\n0,0.3\n1,1.2\n2,-0.1\n")
+    assert run("filter two.csv --model squared.toml --window 0.5 2 -o out.csv") == 0
+    written = pd.read_csv("out.csv")
+    assert list(written)[-2:] == ["signal_signal", "signal_signal_std"]
+    assert_allclose(written.signal_signal, written.x_mean**2 + written.x_std**2)
 
 
 @pytest.mark.filterwarnings("ignore:.*the record contradicts")  # it is of another model
@@ -118,6 +128,7 @@ def test_lists(line, word, capsys):
         (f"filter record.csv {WELL} -o record.csv", "overwrite"),
         ("filter record.csv --model lorentz", "did you mean 'lorenz'"),
         ("filter record.csv --model lorenz", "--snr-db"),
+        (f"filter record.csv {WELL} --window 5 6", "--window from 5 to 6 holds no sample"),
         ("filter record.csv --model typo.toml", "did you mean 'variance'"),
         ("filter record.csv --model quoted.toml", "quoted.toml: parameter 'a'"),
         (f"filter record.csv {WELL} --method ekf(ordr=2)", "did you mean 'order'"),
@@ -181,7 +192,7 @@ def test_a_result_on_standard_output_is_alone_there_and_is_appended():
         done = subprocess.run([sys.executable, *line.split()], stdout=log, stderr=subprocess.PIPE)
     assert b"wrote record-filtered.png" in done.stderr
     assert Path("log").read_text().startswith("# before\nt,y,x_mean")
-    assert pd.read_csv("log", comment="#").shape == (300, 4)
+    assert pd.read_csv("log", comment="#").shape == (300, 6)
 
 
 def test_a_hard_link_to_the_input_is_not_written_through(capsys):
