@@ -143,6 +143,8 @@ class Filter(ABC, Generic[State]):
     """Whether it knows that a `StochasticMap` has whole steps, in place of a drift."""
     writes_signal: ClassVar[bool] = False
     """Whether it fills `Output.signal`. If not, it is asked for densities when that is wanted."""
+    serves_learnt: ClassVar[bool] = False
+    """Whether it can do without equations, as it must for a learnt chain."""
 
     @property
     def revisited_samples(self) -> int:

@@ -68,6 +68,8 @@ def resolve(method: str | Filter, problem: Problem, smoothing: bool = False) -> 
 
 
 def _refusal(method: Filter, problem: Problem, smoothing: bool) -> str | None:
+    if problem.sde.learnt and not method.serves_learnt:
+        return "it needs equations, and a learnt chain has none"
     if problem.sde.discrete_time:
         if not method.serves_maps:
             return "it is for an SDE, and this is a StochasticMap"
@@ -78,6 +80,8 @@ def _refusal(method: Filter, problem: Problem, smoothing: bool) -> str | None:
 
 def _most_accurate(problem: Problem, smoothing: bool) -> Filter:
     """The method that "auto" stands for."""
+    if problem.sde.learnt:
+        return resolve("grid", problem, smoothing)
     if problem.linear and problem.normal_noise and isinstance(problem.prior, Gaussian):
         return filter_class("ekf")()  # the Kalman filter, which is exact here
     if problem.dim > 1 and not problem.sde.discrete_time:

@@ -1,6 +1,6 @@
 """The signal's stochastic differential equation."""
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from types import MappingProxyType
 from typing import ClassVar, Self
 
@@ -73,6 +73,8 @@ class SDE(Immutable):
     t = TIME
     discrete_time: ClassVar[bool] = False
     """Whether this is a `StochasticMap`, whose f and G give the next state."""
+    learnt: ClassVar[bool] = False
+    """Whether this is a `Learnt` model, which has no f and G."""
     _words: ClassVar[tuple[str, str]] = ("drift", "diffusion")
     """What the user calls f and G."""
     dim: int
@@ -190,10 +192,7 @@ class SDE(Immutable):
             raise ValueError(
                 f"{of_G} must be a scalar or have shape ({dim},) or ({dim}, k); got {g.shape}"
             )
-        if names is None:
-            names = ["x"] if dim == 1 else [f"x{i + 1}" for i in range(dim)]
-        if not len(set(names)) == len(names) == dim or not all(isinstance(n, str) for n in names):
-            raise ValueError(f"names must be {dim} different strings; got {names!r}")
+        names = checked_names(names, dim)
         if domain is not None and (not isinstance(domain, Domain) or dim != 1):
             raise ValueError(f"domain must be an Interval or Circle, for dim 1; got {domain!r}")
         start = None if start is None else np.atleast_1d(checks.finite("start", start))
@@ -203,7 +202,7 @@ class SDE(Immutable):
         columns = [j for j in range(matrix.cols) if any(e != 0 for e in matrix[:, j])] or [0]
         self._set(
             dim=dim,
-            names=tuple(names),
+            names=names,
             x=state_symbols(dim),
             param_symbols=parameter_symbols(params),
             f=tuple(f.flat),
@@ -250,6 +249,11 @@ class SDE(Immutable):
     def p(self) -> Array:
         """The parameters as the vector that kernels take."""
         return parameter_vector(self._params)
+
+    @property
+    def _dynamics(self) -> Hashable:
+        """What tells this process from any other with the same parameters."""
+        return self.f, self.G
 
     @property
     def autonomous(self) -> bool:
@@ -328,13 +332,23 @@ class ByValue:
 
     def __init__(self, sde: SDE) -> None:
         self.sde, start = sde, None if sde.start is None else sde.start.tobytes()
-        self.key = (type(sde), sde.f, sde.G, sde.domain, tuple(sde.params.items()), start)
+        self.key = (type(sde), sde._dynamics, sde.domain, tuple(sde.params.items()), start)
 
     def __hash__(self) -> int:
         return hash(self.key)
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, ByValue) and self.key == other.key
+
+
+def checked_names(names: Sequence[str] | None, dim: int) -> tuple[str, ...]:
+    """The components' names; by default x, or x1, x2 and so on."""
+    if names is None:
+        return ("x",) if dim == 1 else tuple(f"x{i + 1}" for i in range(dim))
+    names = [names] if isinstance(names, str) else names
+    if not len(set(names)) == len(names) == dim or not all(isinstance(n, str) for n in names):
+        raise ValueError(f"names must be {dim} different strings; got {names!r}")
+    return tuple(names)
 
 
 def text_scope(

@@ -91,6 +91,8 @@ class StochasticMap(SDE):
 
 
 def require_continuous_time(sde: SDE, what: str) -> None:
-    """Refuse a map, for something that is defined only for an SDE."""
+    """Refuse a map or a learnt chain, for something that is defined only for an SDE."""
+    if sde.learnt:
+        raise ValueError(f"{what} needs an SDE's equations, and a learnt chain has none")
     if sde.discrete_time:
         raise ValueError(f"{what} is for an SDE, and does not take a StochasticMap")

@@ -17,6 +17,8 @@ from sdefilter._numerics.clock import Clock
 from sdefilter.checks import Seed
 from sdefilter.errors import caution, unknown
 from sdefilter.model import SDE, Gaussian, Model
+from sdefilter.model.learnt import Learnt
+from sdefilter.model.priors import Prior
 from sdefilter.simulation import conditional_law
 from sdefilter.simulation.cycle import long_run_law
 from sdefilter.simulation.general_noise import needs_sdeint, sdeint_path
@@ -75,7 +77,7 @@ def simulate(
 
     Parameters
     ----------
-    model : Model, SDE or StochasticMap
+    model : Model, SDE, StochasticMap or learnt chain
     t : (T,) array
         Sample times, not decreasing.
     x0 : (d,) or (runs, d) array, optional
@@ -100,8 +102,9 @@ def simulate(
     sde.check_times(t[0], t)
     if problem is not None:
         problem.require_inputs(t[0], t)
-    if sde.discrete_time and (step is not None or integrator != "auto"):
-        raise ValueError("a StochasticMap is iterated, not integrated; omit step and integrator")
+    if (sde.discrete_time or sde.learnt) and (step is not None or integrator != "auto"):
+        kind = "learnt chain" if sde.learnt else "StochasticMap"
+        raise ValueError(f"a {kind} is iterated, not integrated; omit step and integrator")
     if not isinstance(runs, range | None):
         runs = range(checks.integer("runs", runs))
     rng = checks.seed_sequence(rng)
@@ -110,8 +113,37 @@ def simulate(
     dt, noise_scale = Clock(t[0]).tick(t, white_noise)
     noise_scale *= problem.recorded_scale(t) if problem else 1.0
 
+    given = None if x0 is None else _checked_start(sde, x0, len(rngs))
+    start = (problem.prior if problem else long_run_law(sde)) if given is None else given
+    if isinstance(sde, Learnt):
+        x = sde.draw(t, start, rngs)
+    else:
+        x = _integrated(sde, t, dt, start, rngs, step, integrator, threads)
+    failed_at = _mark_failures(t, x)
+    y = None
+    if problem is not None:
+        y = _measure(
+            problem, t, x, noise_scale, checks.run_generators(rng, runs or 1, _SENSOR_STREAM)
+        )
+        _wrap_angles(problem, y)
+    if runs is None:
+        return Simulation(t, x[0], None if y is None else y[0], int(failed_at[0]))
+    return Simulation(t, x, y, failed_at)
+
+
+def _integrated(
+    sde: SDE,
+    t: Array,
+    dt: Array,
+    start: Prior | Array,
+    rngs: list[np.random.Generator],
+    step: float | None,
+    integrator: str,
+    threads: int | None,
+) -> Array:
+    """The paths (runs, T, d) of a model that has equations."""
     x = np.empty((len(rngs), len(t), sde.dim))
-    x[:, 0], typical = _initial_states(problem, sde, x0, rngs)
+    x[:, 0], typical = _initial_states(sde, start, rngs)
     stepper = Stepper(sde, typical, t[0], span=t[-1] - t[0])
     longest = stepper.fine_step if step is None else checks.number("step", step, above=0)
     if (t[-1] - t[0]) / longest > _MOST_STEPS:
@@ -133,33 +165,24 @@ def simulate(
 
         groups = [slice(i, i + _GROUP_SIZE) for i in range(0, len(x), _GROUP_SIZE)]
         workers.share(integrate_group, groups, workers.thread_count(threads))
+    return x
 
-    failed_at = _mark_failures(t, x)
-    y = None
-    if problem is not None:
-        y = _measure(
-            problem, t, x, noise_scale, checks.run_generators(rng, runs or 1, _SENSOR_STREAM)
-        )
-        _wrap_angles(problem, y)
-    if runs is None:
-        return Simulation(t, x[0], None if y is None else y[0], int(failed_at[0]))
-    return Simulation(t, x, y, failed_at)
+
+def _checked_start(sde: SDE, x0: ArrayLike, runs: int) -> Array:
+    given = np.atleast_1d(checks.finite("x0", x0))
+    if given.shape not in ((sde.dim,), (runs, sde.dim)):
+        raise ValueError(f"x0 must have shape ({sde.dim},) or (runs, {sde.dim}); got {given.shape}")
+    if sde.domain and not ((sde.domain.lower <= given) & (given <= sde.domain.upper)).all():
+        raise ValueError(f"x0 must lie in {sde.domain}; got {x0!r}")
+    return given
 
 
 def _initial_states(
-    problem: Problem | None, sde: SDE, x0: ArrayLike | None, rngs: list[np.random.Generator]
+    sde: SDE, prior: Prior | Array, rngs: list[np.random.Generator]
 ) -> tuple[Array, Array]:
     """Each run's first state, and typical ones that do not depend on the batch."""
-    if x0 is not None:
-        given = np.atleast_1d(checks.finite("x0", x0))
-        if given.shape not in ((sde.dim,), (len(rngs), sde.dim)):
-            raise ValueError(
-                f"x0 must have shape ({sde.dim},) or (runs, {sde.dim}); got {given.shape}"
-            )
-        if sde.domain and not ((sde.domain.lower <= given) & (given <= sde.domain.upper)).all():
-            raise ValueError(f"x0 must lie in {sde.domain}; got {x0!r}")
-        return given, np.atleast_2d(given)
-    prior = problem.prior if problem else long_run_law(sde)
+    if not isinstance(prior, Prior):
+        return prior, np.atleast_2d(prior)
     states = np.array([prior.sample(1, rng)[0] for rng in rngs])
     if isinstance(prior, Gaussian) and sde.domain and sde.domain.periodic:
         lower, upper = sde.domain.lower, sde.domain.upper

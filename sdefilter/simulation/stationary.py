@@ -6,6 +6,7 @@ import numpy as np
 
 from sdefilter._compile.symbolic import jacobian
 from sdefilter.errors import collect_cautions, no_stationary_law, warn
+from sdefilter.model.learnt import Learnt
 from sdefilter.model.priors import Gaussian, Prior
 from sdefilter.model.sde import SDE, ByValue
 from sdefilter.simulation.constant_flux import quadrature_law
@@ -21,14 +22,15 @@ def stationary_law(sde: SDE) -> Prior:
     Returns
     -------
     Gaussian for a linear SDE, Density in one dimension, and otherwise Samples from a long run.
-    For a `StochasticMap`, Gaussian if it is linear and otherwise Samples.
+    For a `StochasticMap`, Gaussian if it is linear and otherwise Samples. For a learnt chain,
+    the Samples of its record.
 
     Raises
     ------
     ValueError
         If there is none.
     """
-    return _announced_law(ByValue(sde))
+    return sde.law if isinstance(sde, Learnt) else _announced_law(ByValue(sde))
 
 
 @functools.lru_cache(maxsize=32)  # so that its cautions are given once
@@ -47,6 +49,8 @@ def law_and_cautions(key: ByValue) -> tuple[Prior, set[str]]:
 
 
 def _law(sde: SDE) -> Prior:
+    if isinstance(sde, Learnt):
+        return sde.law
     if not sde.autonomous:
         raise no_stationary_law("it depends on time")
     with np.errstate(all="ignore"):

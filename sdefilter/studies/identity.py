@@ -24,6 +24,7 @@ from sdefilter._numerics.arrays import Array
 from sdefilter.errors import PACKAGES
 from sdefilter.filters.protocol import Filter
 from sdefilter.model import SDE, Density, Model
+from sdefilter.model.learnt import Learnt
 from sdefilter.model.parameters import Parameter
 from sdefilter.model.sde import text_scope
 from sdefilter.model.units import NoiseLaw, law_parameters
@@ -123,6 +124,9 @@ class _Describer:
                 return "{" + ", ".join(sorted(map(self, value))) + "}"
             case Model():
                 return self._model(value)
+            case Learnt():
+                given = {"names": value.names, "params": dict(value.params)}
+                return f"{self._call('LearntChain', given)} #{value.fingerprint}"
             case SDE():
                 return self._sde(value)
             case Density():
@@ -171,11 +175,12 @@ class _Describer:
             sensor["law"] = [law.family for law in model._laws]
         sensor["params"] = dict(sorted(model.sensor.params.items()))
         text = f"Model({self(model.sde)}, {self._call('Sensor', sensor)}, {self(model.prior)})"
-        if not callbacks(*model.sde.f, *model.sde.G, *model._sensed):
+        equations = () if model.sde.learnt else (*model.sde.f, *model.sde.G)
+        if not callbacks(*equations, *model._sensed):
             return text
         # Values too, since code may read what no walk can see, such as a file.
         problem, x = Problem(model), _probes(model.sde.dim).T
-        kernels = (problem.drift, problem.covariance_rate, problem.sensor)
+        kernels = (*((problem.drift, problem.covariance_rate) if equations else ()), problem.sensor)
         values = [kernel(4**k * (x - 0.5), k, problem.p) for kernel in kernels for k in (0.0, 2.0)]
         code = self([_user_function(part) for part in callbacks(*model._sensed)])
         return f"{text} with {code} #{_rounded_digest(np.vstack(values))}"

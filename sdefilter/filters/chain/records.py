@@ -8,16 +8,21 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 
 from sdefilter._compile.interruption import stop_if_asked
-from sdefilter._numerics.arrays import Array
+from sdefilter._numerics.arrays import Array, Integers
 from sdefilter.filters.chain import passes
-from sdefilter.filters.chain.passes import Measurement, Moments, Schedule, Weights
-from sdefilter.filters.chain.tables import Chain, Indices, positions
+from sdefilter.filters.chain.passes import Moments, Schedule, Weights
+from sdefilter.filters.chain.residuals import LEAST_COUNT_VARIANCE
+from sdefilter.filters.chain.tables import Chain, Indices, Measurement, positions
 from sdefilter.filters.protocol import Block
 from sdefilter.simulation.problem import Problem
 
 # In legs. A sample this near the end of a leg is in the next, however the time was rounded.
 _ROUNDING = 1e-9
+# The same for a chain with residuals. Its legs are whole steps of a record, whose times may have
+# been printed with few digits.
+_PRINTED_ROUNDING = 1e-3
 _MOST_LEGS = 2.0**62  # what a count can hold; the chain has settled long before
+_MOST_RESTARTS = 12  # expected in a gap; the state before it then counts for e⁻¹² at most
 _TYPICAL_GAP = 1000  # legs, about after which a gap has settled; it only affects the memory used
 _PIECE = 1024  # samples, between which the smoother's forward pass can be stopped
 
@@ -29,6 +34,27 @@ _Smoothed = tuple[slice, Indices, Array]
 def first_weights(chain: Chain) -> Weights:
     """The weights at the prior."""
     return passes.enter(chain, chain.initial, chain.light)
+
+
+def place(chain: Chain, since: Array) -> tuple[Integers, Array]:
+    """The `transitions` and `phase` of a `Schedule`, from times `since` a leg began.
+
+    The first of those is that of the sample before.
+    """
+    whole = np.floor(since / chain.leg + (_PRINTED_ROUNDING if chain.widths.size else _ROUNDING))
+    return _counted(chain, np.diff(whole)), np.clip(since / chain.leg - whole, 0.0, 1.0)[1:]
+
+
+def _counted(chain: Chain, legs: Array) -> Integers:
+    most = _MOST_RESTARTS / chain.restart if chain.restart else _MOST_LEGS
+    return np.minimum(legs, most).astype(np.int64)
+
+
+def _measurement(chain: Chain, problem: Problem) -> Measurement:
+    reads = np.array([any(h.has(x) for h in problem.sensed) for x in problem.sde.x])
+    moments = problem.law_kernels.moments.address if problem.laws and chain.widths.size else 0
+    least = np.array([LEAST_COUNT_VARIANCE * law.discrete for law in problem.laws])
+    return Measurement(problem.sensor.address, reads, problem.p, problem.noise, moments, least)
 
 
 class _Leg(NamedTuple):
@@ -52,16 +78,13 @@ class Record:
     def __init__(
         self, chain: Chain, problem: Problem, block: Block, run: int, since: Array | None
     ) -> None:
-        self.chain = chain
-        reads = np.array([any(h.has(x) for h in problem.sensed) for x in problem.sde.x])
-        self.measurement = Measurement(problem.sensor.address, reads, problem.p, problem.noise)
+        self.chain, self.measurement = chain, _measurement(chain, problem)
         if since is None:
-            legs, phase = np.round(block.dt / chain.leg), np.zeros(len(block.t))
+            places = _counted(chain, np.round(block.dt / chain.leg)), np.zeros(len(block.t))
         else:
-            whole = np.floor(since / chain.leg + _ROUNDING)
-            legs, phase = np.diff(whole), np.clip(since / chain.leg - whole, 0.0, 1.0)[1:]
-        transitions = np.minimum(legs, _MOST_LEGS).astype(np.int64)
-        self.schedule = Schedule(block.t, block.y[run], block.noise_scale, transitions, phase)
+            places = place(chain, since)
+        correlation = np.exp(-block.dt / (chain.memory * chain.leg))
+        self.schedule = Schedule(block.t, block.y[run], block.noise_scale, *places, correlation)
         self.moments = self._blank(len(block.t))
 
     def _blank(self, samples: int) -> Moments:
@@ -75,22 +98,43 @@ class Record:
 
     def positions(self, weights: Weights, k: int) -> tuple[Array, Array]:
         """The posterior at sample `k` as states (d, m) with masses (m,)."""
-        x = positions(self.chain, weights.paths, self.schedule.phase[k])
+        chain, phase = self.chain, self.schedule.phase[k]
+        x = positions(chain, weights.paths, phase)
+        if len(weights.u.mean):
+            widths = chain._replace(means=chain.widths, centre=np.zeros(len(x)))
+            x += positions(widths, weights.paths, phase) * weights.u.mean
         return x, passes.masses(weights.log_w)
 
     def smooth(self, lag: int | None) -> Iterator[tuple[slice, Weights]]:
-        """Fill `moments` for a whole record, and yield the smoothed weights of its samples."""
+        """Fill `moments` for a whole record, and yield the smoothed weights of its samples.
+
+        Any residuals in those are as they were before the samples; `retrace` takes them on.
+        """
         short = lag is not None and lag < len(self.schedule.t) - 1
         for part, paths, gamma in self._lagged(lag or 0) if short else self._whole_record():
             if part.start < part.stop:
                 with np.errstate(divide="ignore"):
                     weights = Weights(paths, np.log(gamma))
-                unmeasured = self._in_one_leg(part)
-                unmeasured = unmeasured._replace(y=np.full_like(unmeasured.y, np.nan))
+                if self.chain.widths.size:
+                    first = part.start
+                    while first and not self.schedule.transitions[first]:
+                        first -= 1
+                    weights = self.retrace(weights, slice(first, part.start))
                 own = _part(self.moments, part)
                 out = self._blank(len(own.mean))._replace(mean=own.mean, cov=own.cov)
-                self._forward(weights, unmeasured, out)
+                self.retrace(weights, part, out)
                 yield part, weights
+
+    def retrace(self, smoothed: Weights, part: slice, out: Moments | None = None) -> Weights:
+        """Take `smoothed` weights through a `part` of their leg, whose samples they have seen.
+
+        Only the residuals learn from those, and so each is given the leg's samples up to its own.
+        """
+        samples = self._in_one_leg(part)
+        if not self.chain.widths.size:
+            samples = samples._replace(y=np.full_like(samples.y, np.nan))
+        sensor, out = self.measurement._replace(reweighs=False), out or self._blank(len(samples.t))
+        return passes.forward(self.chain, sensor, smoothed, samples, out)
 
     def _forward(self, weights: Weights, samples: Schedule, out: Moments) -> Weights:
         return passes.forward(self.chain, self.measurement, weights, samples, out)

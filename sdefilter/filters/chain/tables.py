@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 
 from sdefilter._compile.jit import compiled
 from sdefilter._numerics.arrays import Array, Booleans, Singles
+from sdefilter.model.noise import Noise
 
 Indices = NDArray[np.int32]
 
@@ -40,6 +41,29 @@ class Chain(NamedTuple):
     """(paths, entries): the probabilities Pᵢⱼ of ending there."""
     initial: Array
     """(n,): the cells' weights under the prior."""
+    restart: float = 0.0
+    """The probability that a leg ends in a cell drawn evenly from all, and not by `targets`."""
+    widths: Singles = np.zeros((0, 0, 0), np.float32)
+    """(paths, knots, d), or empty: the size of z's `residuals`, in place of `covariances`."""
+    memory: float = 1.0
+    """The residual's correlation time, in legs."""
+
+
+class Measurement(NamedTuple):
+    """The sensor: the kernel of its `noise.rows` rows, h first, and the law that reads them."""
+
+    h: int
+    """The address of its kernel."""
+    reads: Booleans
+    """(d,): which components it depends on."""
+    p: Array
+    noise: Noise
+    moments: int
+    """That of the kernel of a law's means and variances, if `residuals` need it; or else 0."""
+    least_variances: Array
+    """(outputs,) for those."""
+    reweighs: bool = True
+    """If not, a sample informs the residuals alone, as when the weights are already smoothed."""
 
 
 @compiled

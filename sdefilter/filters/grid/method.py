@@ -9,6 +9,7 @@ import numpy as np
 from sdefilter import checks
 from sdefilter.errors import unknown
 from sdefilter.filters.chain import planning
+from sdefilter.filters.chain.learnt.method import LearntFilter
 from sdefilter.filters.chain.maps.method import MapFilter
 from sdefilter.filters.chain.method import ChainFilter, Runs
 from sdefilter.filters.grid.line import LineGrid
@@ -59,12 +60,16 @@ class Grid(Filter[object]):
     A `StochasticMap` in 1-D or 2-D takes only `tolerance`, `max_nodes` and `estimate_error`. The
     default tolerance is then 1e-3 in 1-D, where a smooth model gets about eight digits all the
     same, and 0.03 in 2-D or without process noise.
+
+    A learnt chain takes only `tolerance`, by default 0.03. It sets how many of the unlikely cells
+    are passed over; at 1e-10 none is, and the likelihood is smooth in the sensor's parameters.
     """
 
     name: ClassVar[str] = "grid"
     group_size: ClassVar[int] = 8
     serves_maps: ClassVar[bool] = True
     writes_signal: ClassVar[bool] = True
+    serves_learnt: ClassVar[bool] = True
 
     tolerance: float | None = None
     order: int | None = None
@@ -123,9 +128,16 @@ class Grid(Filter[object]):
 
     def runs_per_group(self, problem: Problem) -> int:
         """Beyond 1-D runs share no work, and a group would only cut their blocks shorter."""
+        if problem.sde.learnt:
+            return 1
         return self.group_size if problem.dim == 1 or problem.sde.discrete_time else 1
 
     def refusal(self, problem: Problem) -> str | None:
+        if problem.sde.learnt:
+            others = self._tunes_other_scheme or self.bounds or self.max_nodes
+            if others or self.estimate_error or self.scheme not in ("auto", "chain"):
+                return "for a learnt chain its only option is tolerance"
+            return None
         if problem.sde.discrete_time:
             if self._tunes_other_scheme or self.bounds or self.scheme not in ("auto", "chain"):
                 return "for a map its only options are tolerance, max_nodes and estimate_error"
@@ -154,12 +166,16 @@ class Grid(Filter[object]):
         return LineGrid(**{option.name: getattr(self, option.name) for option in fields(LineGrid)})
 
     def smoothing_refusal(self, problem: Problem) -> str | None:
-        if problem.dim == 1 or self.scheme == "chain" or problem.sde.discrete_time:
+        if self._has_one_scheme(problem) or self.scheme == "chain":
             return None
         if not self._chooses_scheme:
             return "in two and three dimensions only the scheme 'chain' smooths"
         reason = planning.refusal(problem)
         return reason and f"beyond one dimension it smooths on a Markov chain, and {reason}"
+
+    @staticmethod
+    def _has_one_scheme(problem: Problem) -> bool:
+        return problem.dim == 1 or problem.sde.discrete_time or problem.sde.learnt
 
     @property
     def _tunes_other_scheme(self) -> bool:
@@ -177,6 +193,8 @@ class Grid(Filter[object]):
 
     def _scheme(self, problem: Problem, on_chain: bool) -> Filter[object]:
         """Each scheme has a state of its own kind, and gets only that back."""
+        if problem.sde.learnt:
+            return cast(Filter[object], LearntFilter(tolerance=self.tolerance or TOLERANCE))
         if problem.sde.discrete_time:
             return cast(Filter[object], self._for_maps())
         if on_chain:
@@ -184,7 +202,7 @@ class Grid(Filter[object]):
         return cast(Filter[object], self._line() if problem.dim == 1 else self._multi())
 
     def start(self, problem: Problem, t0: float, rngs: Sequence[np.random.Generator]) -> object:
-        on_chain = not problem.sde.discrete_time and (
+        on_chain = not self._has_one_scheme(problem) and (
             self.scheme == "chain" or (self._chooses_scheme and planning.suits(problem))
         )
         return self._scheme(problem, on_chain).start(problem, t0, rngs)
@@ -195,7 +213,7 @@ class Grid(Filter[object]):
     def smooth(
         self, problem: Problem, state: object, block: Block, out: Output, lag: int | None
     ) -> None:
-        if problem.dim == 1 or problem.sde.discrete_time:
+        if self._has_one_scheme(problem):
             return self._scheme(problem, on_chain=False).smooth(problem, state, block, out, lag)
         if not isinstance(state, Runs):  # filtering would have taken another scheme
             t0 = float(block.t[0] - block.dt[0])

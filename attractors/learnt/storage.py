@@ -1,0 +1,95 @@
+"""A learnt chain's file: a NumPy archive of plain arrays, which is checked as it is read.
+
+It holds the tables and not the record, so a later release filters with the very same chain.
+"""
+
+import os
+import zipfile
+import zlib
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from sdefilter.files.atomic import atomic_path
+from sdefilter.filters.chain.learnt.source import learnt_tables
+from sdefilter.filters.chain.tables import Chain
+
+FORMAT_VERSION = 1
+_KIND = "sdefilter equivalent chain"
+_NUMBERS = ("leg", "restart", "memory")
+_TABLES = {
+    "centre": np.float64,
+    "scale": np.float64,
+    "means": np.float32,
+    "widths": np.float32,
+    "targets": np.int32,
+    "shares": np.float32,
+}
+_SHARES_ERROR = 1e-4  # far more than single precision leaves in their sum
+
+
+class Stored(NamedTuple):
+    """The arguments of `EquivalentChain`."""
+
+    tables: Chain
+    names: tuple[str, ...]
+    dt: float
+    settings: Mapping[str, float]
+
+
+def write(path: str | os.PathLike[str], chain: Stored) -> None:
+    arrays = {name: getattr(chain.tables, name) for name in (*_NUMBERS, *_TABLES)}
+    arrays |= {f"setting_{name}": value for name, value in chain.settings.items()}
+    arrays |= {"kind": _KIND, "version": FORMAT_VERSION, "names": chain.names, "dt": chain.dt}
+    with atomic_path(path) as temporary, temporary.open("wb") as file:  # or ".npz" is appended
+        np.savez(file, **arrays)
+
+
+def read(path: str | os.PathLike[str]) -> Stored:
+    with open(path, "rb") as file:
+        if file.read(2) != b"PK":  # as every zip archive begins
+            raise ValueError(f"{path} is not a saved chain; those are written by chain.save")
+        file.seek(0)
+        try:
+            with np.load(file, allow_pickle=False) as archive:
+                arrays = dict(archive) if "kind" in archive else {}
+        except (zipfile.BadZipFile, zlib.error, EOFError, OSError, RuntimeError, ValueError) as e:
+            raise ValueError(f"{path} is damaged or cut short: {e}") from None
+    if str(arrays.get("kind")) != _KIND:
+        raise ValueError(f"{path} is not a saved chain; those are written by chain.save")
+    try:
+        if (version := int(arrays["version"])) <= FORMAT_VERSION:
+            return _checked(arrays)
+    except KeyError as error:
+        raise ValueError(f"{path} is damaged: it lacks {error}") from None
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"{path} is damaged: {error}") from None
+    raise ValueError(
+        f"{path} has format {version}, and this release reads up to {FORMAT_VERSION}; "
+        "upgrade sdefilter"
+    )
+
+
+def _checked(arrays: Mapping[str, NDArray[np.generic]]) -> Stored:
+    """Compiled code reads the tables without testing an index, so all must fit together."""
+    own = {name: np.ascontiguousarray(arrays[name], kind) for name, kind in _TABLES.items()}
+    leg, restart, memory, dt = (float(arrays[name]) for name in (*_NUMBERS, "dt"))
+    (cells, knots, dim), entries = own["means"].shape, own["targets"].shape[-1]
+    shapes = [(dim,)] * 2 + [(cells, knots, dim)] * 2 + [(cells, entries)] * 2
+    if [table.shape for table in own.values()] != shapes or not min(cells, knots - 1, dim) > 0:
+        raise ValueError("its tables differ in shape")
+    if not all(np.isfinite(part).all() for part in (*own.values(), leg, memory, dt)):
+        raise ValueError("it holds a number that is not finite")
+    if not (min(leg, memory, dt, own["scale"].min(), own["widths"].min()) > 0 and 0 < restart < 1):
+        raise ValueError("a time, a scale or a probability is out of range")
+    targets, shares = own["targets"], own["shares"]
+    sums = np.abs(shares.sum(axis=1) - 1).max()
+    if targets.min() < 0 or targets.max() >= cells or shares.min() < 0 or sums > _SHARES_ERROR:
+        raise ValueError("its transitions are not those of a Markov chain")
+    names = tuple(map(str, arrays["names"]))
+    if not len(set(names)) == len(names) == dim:
+        raise ValueError("its names do not match its channels")
+    settings = {k.removeprefix("setting_"): v.item() for k, v in arrays.items() if "setting_" in k}
+    return Stored(learnt_tables(leg, restart, memory, **own), names, dt, settings)

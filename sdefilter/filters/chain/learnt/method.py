@@ -1,0 +1,108 @@
+"""A learnt chain as a filter. The chain is the model, so it needs no plan and no twin."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import ClassVar
+
+import numpy as np
+
+from sdefilter.filters import signal
+from sdefilter.filters.chain.learnt.density import Mixture
+from sdefilter.filters.chain.learnt.source import StoredChain
+from sdefilter.filters.chain.passes import Weights
+from sdefilter.filters.chain.records import Record, first_weights
+from sdefilter.filters.chain.tables import Chain
+from sdefilter.filters.protocol import Block, Filter, Output
+from sdefilter.simulation.problem import Problem
+
+_IMPOSSIBLE = "the sample is impossible on every stretch of the record that the chain has learnt"
+
+
+@dataclass
+class _Runs:
+    origin: float
+    """When the first leg began."""
+    now: float
+    weights: list[Weights]
+
+
+@dataclass(frozen=True, kw_only=True)
+class LearntFilter(Filter[_Runs]):
+    """What `Grid` runs on a learnt chain; it describes the option."""
+
+    name: ClassVar[str] = "grid"
+    serves_learnt: ClassVar[bool] = True
+    writes_signal: ClassVar[bool] = True
+
+    tolerance: float
+
+    def _chain(self, problem: Problem) -> Chain:
+        """Thinning a cell to the weight c moves the mean by about √c standard deviations."""
+        assert isinstance(problem.sde, StoredChain)
+        return problem.sde.timed()._replace(light=self.tolerance**2)
+
+    def _at_prior(self, problem: Problem) -> Chain:
+        assert isinstance(problem.sde, StoredChain)
+        return self._chain(problem)._replace(initial=problem.sde.initial(problem.prior))
+
+    def start(self, problem: Problem, t0: float, rngs: Sequence[np.random.Generator]) -> _Runs:
+        return _Runs(t0, t0, [first_weights(self._at_prior(problem))] * len(rngs))
+
+    def advance(self, problem: Problem, state: _Runs, block: Block, out: Output) -> None:
+        chain, since = self._chain(problem), np.append(state.now, block.t) - state.origin
+        _prepare(out)
+        for run, weights in enumerate(state.weights):
+            record = Record(chain, problem, block, run, since)
+            if not _describes(out):
+                weights = record.filter(weights)
+            else:
+                for k in range(len(block.t)):
+                    if len((weights := record.filter(weights, slice(k, k + 1))).paths):
+                        _describe(problem, record, weights, out, run, k)
+            state.weights[run] = weights
+            _write(record, out, run)
+        state.now = float(block.t[-1])
+
+    def smooth(
+        self, problem: Problem, state: _Runs, block: Block, out: Output, lag: int | None
+    ) -> None:
+        chain, since = self._at_prior(problem), np.append(state.now, block.t) - state.origin
+        _prepare(out)
+        for run in range(len(block.y)):
+            record = Record(chain, problem, block, run, since)
+            for part, weights in record.smooth(lag):
+                for k in range(part.start, part.stop) if _describes(out) else ():
+                    weights = record.retrace(weights, slice(k, k + 1))
+                    _describe(problem, record, weights, out, run, k)
+            _write(record, out, run)
+
+
+def _prepare(out: Output) -> None:
+    runs, samples = out.loglik.shape
+    out.extras["cells"] = np.zeros((runs, samples))
+    if out.keep_density:
+        out.densities = [[None] * samples for _ in range(runs)]
+
+
+def _describes(out: Output) -> bool:
+    return out.keep_density or out.wants_signal
+
+
+def _describe(
+    problem: Problem, record: Record, weights: Weights, out: Output, run: int, k: int
+) -> None:
+    """Write the signal and the density at sample `k`, where they are wanted."""
+    (x, w), cov = record.positions(weights, k), record.moments.cov[k]
+    if out.wants_signal:
+        states = signal.widened(problem, x, w, cov)  # by the residuals
+        signal.write(problem, record.schedule.t[k], *states, out, run, k)
+    if out.densities is not None:
+        out.densities[run][k] = Mixture.about(x, w, cov.diagonal())
+
+
+def _write(record: Record, out: Output, run: int) -> None:
+    own = record.moments
+    out.mean[run], out.cov[run], out.extras["cells"][run] = own.mean, own.cov, own.cells
+    out.loglik[run], out.innovations[run] = own.loglik, own.innovations
+    if np.isnan(own.mean[-1, 0]):
+        out.causes[run] = _IMPOSSIBLE
