@@ -1,9 +1,12 @@
 """Compiled functions of a batch, all of one signature, callable from Python and from Numba.
 
-Numba loops receive a kernel as an integer address, so they compile once for all models.
+Numba loops receive a kernel as an integer address, so they compile once for all models. The code
+is freed with the `Kernel`, and a cache may drop that at any moment. So whoever hands out an address
+must hold its kernel for as long as the address is used. A `Problem` holds all those that it gives.
 """
 
 import ctypes
+import functools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
@@ -18,9 +21,9 @@ from sdefilter._numerics.arrays import Array
 _POINTER, _DOUBLE = ctypes.c_void_p, ctypes.c_double
 # void kernel(x, t, h, p, out, n)
 _SIGNATURE = ctypes.CFUNCTYPE(None, _POINTER, _DOUBLE, _DOUBLE, _POINTER, _POINTER, ctypes.c_int64)
-# Loops and other kernels hold bare addresses, so every kernel is kept for good. A cache would not
-# do: when two threads miss it together, it drops one of their kernels.
-_KEPT: list["Kernel"] = []
+
+kernel_cache = functools.lru_cache(maxsize=256)
+"""For a function of a model's equations. The latest models stay compiled, and the rest is freed."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,11 +34,8 @@ class Kernel:
     inputs: int
     rows: int
     keep_alive: object
-    """What owns the code at `address`."""
+    """What owns the code at `address`, and the kernels and tables whose addresses are in it."""
     calls_python: bool = False
-
-    def __post_init__(self) -> None:
-        _KEPT.append(self)
 
     def __call__(self, x: Array, t: float, p: Array, h: float = 0.0) -> Array:
         """Evaluate at the columns of `x`, shape (inputs, n); returns (rows, n)."""

@@ -11,7 +11,6 @@ from sdefilter._compile.table import Table
 from sdefilter._numerics.arrays import Array
 
 Expression = TypeVar("Expression", bound=sp.Basic)
-_KEPT: dict[Table, Table] = {}
 
 
 class Recorded:
@@ -33,10 +32,6 @@ class FixedTable(sp.AtomicExpr):
         self = super().__new__(cls)
         self.table = table
         return self
-
-    def lasting_address(self) -> float:
-        """The table's address, for a kernel to hold. Like kernels, it is then kept for good."""
-        return _KEPT.setdefault(self.table, self.table).address
 
     def _hashable_content(self) -> tuple[str]:
         return (self.table.digest,)

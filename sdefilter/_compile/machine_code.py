@@ -1,25 +1,22 @@
-"""Straight-line operations to machine code, through Numba's LLVM binding.
+"""Straight-line operations to LLVM's text, and so to machine code.
 
-The loop over the batch is written with explicit vectors and a scalar tail. Both run the same
-operations in the same order, so a column's result does not depend on its place in the batch.
+The loop over the batch is written with explicit vectors, widest first, and a scalar tail. All run
+the same operations in the same order, so a column's result does not depend on its place in the
+batch.
 """
 
 import itertools
 import struct
-import threading
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
-import llvmlite.binding as llvm
+from sdefilter._compile import loading, table
 
-from sdefilter._compile import table
-
-try:
-    from numba.core.compiler_lock import global_compiler_lock as _llvm_lock
-except ImportError:  # llvmlite still locks each call, and our modules share no context with Numba's
-    _llvm_lock = threading.RLock()  # type: ignore[assignment]
-
-LANES = 4  # the doubles in a 256-bit register
+# LLVM's time grows as the square of the number of values that are alive at once. So a loop of more
+# operations than the first of these is cut into parts of the second, which meet only in memory.
+_LONGEST_UNCUT, _PART_LENGTH = 1000, 128
+# So many rows of zeros on end, as in a sparse Jacobian, are cleared by one call and cost no code.
+_FEWEST_CLEARED = 8
 Operand = int | float
 """An int is the index of an earlier operation; a float is a constant."""
 
@@ -46,81 +43,132 @@ def assemble(operations: Sequence[Operation], outputs: Sequence[Operand]) -> tup
     needed = {operand for operand in outputs if isinstance(operand, int)}
     for index in reversed(range(len(operations))):
         if index in needed:
-            needed.update(a for a in operations[index].operands if isinstance(a, int))
+            needed.update(_earlier(operations[index]))
     live = {index: operations[index] for index in sorted(needed)}
-    wide, narrow = _Loop(LANES, live, outputs), _Loop(1, live, outputs)
-    text = "\n".join(
-        [
-            *(wide.declarations | narrow.declarations),
-            "define void @kernel(ptr %x, double %t, double %h, ptr %p, ptr %out, i64 %n) {",
-            "entry:",
-            *wide.stack,
-            *narrow.stack,
-            f"%whole = and i64 %n, -{LANES}",
-            f"br label %test{LANES}",
-            *wide.lines(start="0", stop="%whole", then="%test1"),
-            *narrow.lines(start="%whole", stop="%n", then="%done"),
-            "done:",
-            "ret void }",
-        ]
-    )
-    with _llvm_lock:
-        llvm.initialize_native_target()
-        llvm.initialize_native_asmprinter()
-        machine = llvm.Target.from_triple(llvm.get_process_triple()).create_target_machine(
-            cpu=llvm.get_host_cpu_name(),
-            features=llvm.get_host_cpu_features().flatten(),
-            opt=2,
-            jit=True,
-        )
-        module = llvm.parse_assembly(text, llvm.create_context())
-        module.verify()
-        engine = llvm.create_mcjit_compiler(module, machine)
-        engine.finalize_object()
-        return engine.get_function_address("kernel"), engine
+    cleared = list(_runs_of_zeros(outputs))
+    skipped = {row for rows in cleared for row in rows}
+    stored = {row: operand for row, operand in enumerate(outputs) if row not in skipped}
+    # A long kernel waits for memory, and would gain too little from one more copy of its code.
+    cut = len(live) + len(stored) > _LONGEST_UNCUT
+    widths = [8, 4, 1] if loading.widest_vector() == 8 and not cut else [4, 1]
+    loops = [_Loop(width, live, stored, cut) for width in widths]
+    starts = ["0", *(f"%stop{width}" for width in widths[:-1])]
+    sequels = [*(f"%test{width}" for width in widths[1:]), "%done"]
+    lines = [
+        *sorted(set().union(*(loop.declarations for loop in loops))),
+        "declare void @llvm.memset.p0.i64(ptr, i8, i64, i1)",
+        "define void @kernel(ptr %x, double %t, double %h, ptr %p, ptr %out, i64 %n) {",
+        "entry:",
+        *(line for loop in loops for line in loop.stack),
+        f"br label %test{widths[0]}",
+        *itertools.chain(*map(_Loop.lines, loops, starts, sequels)),
+        "done:",
+        *itertools.chain(*map(_clear, cleared)),
+        "ret void }",
+    ]
+    return loading.load("\n".join(lines), "kernel")
+
+
+def _earlier(operation: Operation) -> list[int]:
+    """The indices of the operations whose values it reads."""
+    return [operand for operand in operation.operands if isinstance(operand, int)]
+
+
+def _runs_of_zeros(outputs: Sequence[Operand]) -> Iterator[range]:
+    """The long stretches of rows that are the constant 0."""
+    first = 0
+    for zero, run in itertools.groupby(outputs, lambda a: isinstance(a, float) and a == 0):
+        rows = range(first, first + len(list(run)))
+        if zero and len(rows) >= _FEWEST_CLEARED:
+            yield rows
+        first = rows.stop
+
+
+def _clear(rows: range) -> list[str]:
+    """LLVM text that sets whole `rows` of the result to 0."""
+    name = f"%zeros{rows.start}"
+    return [
+        f"{name}.offset = mul i64 %n, {rows.start}",
+        f"{name}.bytes = mul i64 %n, {8 * len(rows)}",
+        f"{name} = getelementptr double, ptr %out, i64 {name}.offset",
+        f"call void @llvm.memset.p0.i64(ptr {name}, i8 0, i64 {name}.bytes, i1 false)",
+    ]
 
 
 class _Loop:
-    """LLVM text of the loop that takes `width` columns at a time."""
+    """LLVM text of the loop that takes `width` columns at a time, and writes the rows `stored`."""
 
-    def __init__(self, width: int, live: dict[int, Operation], outputs: Sequence[Operand]) -> None:
+    def __init__(
+        self, width: int, live: dict[int, Operation], stored: dict[int, Operand], cut: bool
+    ) -> None:
         self.width = width
         self.real = "double" if width == 1 else f"<{width} x double>"
         self.flag = "i1" if width == 1 else f"<{width} x i1>"
         self.declarations: set[str] = set()
         self.stack: list[str] = []
         self.names: dict[int, str] = {}
+        self.slots: dict[int, str] = {}  # where the values of earlier parts wait
         self.numbers = itertools.count()
         # What is the same for every column is worked out once, before the loop.
         self.prologue: list[str] = []
         self.body: list[str] = []
-        varying: set[Operand] = set()
+        self.block = self.prologue
+        varying: dict[int, Operation] = {}
         for index, operation in live.items():
-            earlier = {a for a in operation.operands if isinstance(a, int)}
-            if operation.name in ("row", "kernel") or earlier & varying:
-                varying.add(index)
-            self.block = self.body if index in varying else self.prologue
-            self.names[index] = self._operation(operation)
+            if operation.name in ("row", "kernel") or varying.keys() & _earlier(operation):
+                varying[index] = operation
+            else:
+                self.names[index] = self._operation(operation)
         self.block = self.body
-        # All stores follow all loads, so `out` may be `x`.
-        for row, operand in enumerate(outputs):
-            self._store(self._text(operand), self._cell("%out", row))
+        # All stores follow all loads, so `out` may be `x`. Their indices are negative, and unused.
+        varying |= {~row: Operation("store", (operand,), row) for row, operand in stored.items()}
+        self._in_parts(varying, _PART_LENGTH if cut else max(len(varying), 1))
 
-    def lines(self, start: str, stop: str, then: str) -> list[str]:
-        """The loop over the columns from `start` to `stop`, which ends by a jump to `then`."""
+    def _in_parts(self, operations: dict[int, Operation], length: int) -> None:
+        """Emit `operations` in blocks of `length`, handing values on through slots on the stack."""
+        order = list(operations)
+        parts = [order[first : first + length] for first in range(0, len(order), length)]
+        last_use = {
+            earlier: k
+            for k, part in enumerate(parts)
+            for index in part
+            for earlier in _earlier(operations[index])
+        }
+        free: list[str] = []
+        for k, part in enumerate(parts):
+            if k:  # LLVM would join the blocks again if it could see that this always holds
+                label = f"part{self.width}.{k}"
+                self.body += [f"br i1 %any{self.width}, label %{label}, label %done", f"{label}:"]
+            for index in part:
+                self.names[index] = self._operation(operations[index])
+                if last_use.get(index, k) > k and operations[index].name != "kernel":
+                    slot = free.pop() if free else self._emit(f"alloca {self.real}", self.stack)
+                    self._store(self.names[index], self.slots.setdefault(index, slot))
+            read = (earlier for index in part for earlier in _earlier(operations[index]))
+            for index in (*part, *read):
+                if index in self.slots:
+                    self.names.pop(index, None)
+                    if last_use[index] == k:
+                        free.append(self.slots.pop(index))
+
+    def lines(self, start: str, then: str) -> list[str]:
+        """The loop over whole vectors from the column `start` on, and then a jump to `then`."""
         w = self.width
         return [
             f"test{w}:",
-            f"%any{w} = icmp slt i64 {start}, {stop}",
+            f"%stop{w} = and i64 %n, -{w}",
+            f"%any{w} = icmp slt i64 {start}, %stop{w}",
             f"br i1 %any{w}, label %prologue{w}, label {then}",
             f"prologue{w}:",
             *self.prologue,
             f"br label %body{w}",
             f"body{w}:",
-            f"%i{w} = phi i64 [{start}, %prologue{w}], [%next{w}, %body{w}]",
+            f"%i{w} = phi i64 [{start}, %prologue{w}], [%next{w}, %end{w}]",
             *self.body,
+            f"br label %end{w}",
+            f"end{w}:",
             f"%next{w} = add i64 %i{w}, {w}",
-            f"%more{w} = icmp slt i64 %next{w}, {stop}",
+            f"%more{w} = icmp slt i64 %next{w}, %stop{w}",
             f"br i1 %more{w}, label %body{w}, label {then}",
         ]
 
@@ -132,6 +180,8 @@ class _Loop:
 
     def _text(self, operand: Operand) -> str:
         if isinstance(operand, int):
+            if operand not in self.names:
+                self.names[operand] = self._load(self.slots[operand])
             return self.names[operand]
         bits = "0x" + struct.pack(">d", operand).hex()
         return bits if self.width == 1 else f"<{', '.join([f'double {bits}'] * self.width)}>"
@@ -173,6 +223,9 @@ class _Loop:
         match name:
             case "row":
                 return self._load(self._cell("%x", operation.row))
+            case "store":
+                self._store(operands[0], self._cell("%out", operation.row))
+                return ""
             case "scalar":
                 return self._gather([f"%{operation.label}"] * width)
             case "parameter":

@@ -10,7 +10,7 @@ import numpy as np
 import sympy as sp
 from numpy.typing import NDArray
 
-from sdefilter._compile.kernel import Kernel, python_kernel
+from sdefilter._compile.kernel import Kernel, kernel_cache, python_kernel
 from sdefilter._compile.lookup import FixedTable
 from sdefilter._compile.machine_code import Operand, Operation, assemble
 from sdefilter._compile.symbolic import (
@@ -133,6 +133,8 @@ class Program:
         self.operations: list[Operation] = []
         self._indices: dict[str, int] = {}
         self._calls_python = False
+        self._callees: list[Kernel] = []
+        self._tables: dict[FixedTable, FixedTable] = {}
         self._inputs = 0
         self.midstep: Scalar | None = None
         self.t, self.h = (self.record("scalar", (), label=name) for name in "th")
@@ -185,6 +187,7 @@ class Program:
     def call(self, kernel: Kernel, values: Iterable[Scalar]) -> Traced:
         """Run another kernel on `values` without copying its code."""
         self._calls_python |= kernel.calls_python
+        self._callees.append(kernel)
         operands = tuple(map(_operand, values))
         buffer = self.record("kernel", operands, row=kernel.rows, address=kernel.address)
         return vector(
@@ -241,7 +244,11 @@ class Program:
     def _look_up(self, node: Lookup | Slope, value: _Values, source: _Source) -> Scalar:
         """A table's value or slope. Its piece is a switch, and is read where the slope is."""
         table, x = node.args
-        address = table.lasting_address() if isinstance(table, FixedTable) else value(table)
+        if isinstance(table, FixedTable):
+            # Equal tables share one address, so that their look-ups are recorded once.
+            address: Scalar = self._tables.setdefault(table, table).table.address
+        else:
+            address = value(table)
         piece = self.apply("table_piece", address, source(Slope(table, x))(x))
         start, level, slope = (self.apply("table_entry", piece, i) for i in (START, VALUE, SLOPE))
         if isinstance(node, Slope):
@@ -292,10 +299,11 @@ class Program:
         """Finish the kernel, with one output row per value."""
         rows = [_operand(value) for value in outputs]
         address, engine = assemble(self.operations, rows)
-        return Kernel(address, self._inputs, len(rows), engine, self._calls_python)
+        kept = (engine, self._callees, self._tables)
+        return Kernel(address, self._inputs, len(rows), kept, self._calls_python)
 
 
-@functools.cache
+@kernel_cache
 def compile_expressions(
     expressions: tuple[sp.Expr, ...],
     state: tuple[sp.Symbol, ...],

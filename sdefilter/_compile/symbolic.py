@@ -5,7 +5,8 @@ import math
 import operator
 import pickle
 import uuid
-from collections.abc import Callable, Iterable, Sequence
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Mapping, Sequence
 
 import cloudpickle
 import numpy as np
@@ -15,6 +16,8 @@ from sdefilter._numerics.arrays import Array
 from sdefilter.errors import warn
 
 TIME = sp.Symbol("t", real=True)
+Sparse = tuple[tuple[tuple[int, int], sp.Expr], ...]
+"""A matrix, as the place (i, j) and the value of each entry that is not 0."""
 
 
 class Quotient(sp.Function):
@@ -191,7 +194,7 @@ def parameter_symbols(names: Iterable[str]) -> tuple[sp.Symbol, ...]:
     return tuple(sp.Symbol(f"p_{name}", real=True) for name in names)
 
 
-@functools.lru_cache(maxsize=4096)
+@functools.lru_cache(maxsize=1024)
 def derivative(expression: sp.Expr, symbol: sp.Symbol) -> sp.Expr:
     """The derivative away from kinks and jumps."""
     # SymPy takes sqrt(x) or log(x) as possibly complex; on a model's domain they are real.
@@ -203,9 +206,40 @@ def derivative(expression: sp.Expr, symbol: sp.Symbol) -> sp.Expr:
     return result.replace(sp.DiracDelta, lambda *_: sp.S.Zero)
 
 
+@functools.lru_cache(maxsize=1024)
+def gradient(expression: sp.Expr, symbols: tuple[sp.Symbol, ...]) -> Mapping[int, sp.Expr]:
+    """The first derivatives that are not 0, by the index of their symbol.
+
+    Each term of a sum is differentiated by its own symbols alone, so the work follows the terms.
+    """
+    indices = {symbol: j for j, symbol in enumerate(symbols)}
+
+    def terms(e: sp.Expr) -> list[tuple[int, sp.Expr]]:
+        varying = [part for part in e.args if part.free_symbols & indices.keys()]
+        if e.is_Add:
+            return [term for part in varying for term in terms(part)]
+        if e.is_Mul and len(varying) == 1:
+            factors = [part for part in e.args if part is not varying[0]]
+            return [(j, sp.Mul(*factors, term)) for j, term in terms(varying[0])]
+        return [(indices[s], derivative(e, s)) for s in e.free_symbols & indices.keys()]
+
+    by_symbol = defaultdict(list)
+    for j, term in terms(sp.sympify(expression)):
+        by_symbol[j].append(term)
+    sums = {j: sp.Add(*by_symbol[j]) for j in sorted(by_symbol)}
+    return {j: total for j, total in sums.items() if total != 0}
+
+
 def jacobian(expressions: Sequence[sp.Expr], symbols: Sequence[sp.Symbol]) -> tuple[sp.Expr, ...]:
     """All first derivatives, row by row."""
-    return tuple(derivative(e, symbol) for e in expressions for symbol in symbols)
+    rows = (gradient(e, tuple(symbols)) for e in expressions)
+    return tuple(row.get(j, sp.S.Zero) for row in rows for j in range(len(symbols)))
+
+
+def sparse_jacobian(expressions: Iterable[sp.Expr], symbols: tuple[sp.Symbol, ...]) -> Sparse:
+    """The entries of the Jacobian that are not 0."""
+    rows = ((i, gradient(e, symbols)) for i, e in enumerate(expressions) if e is not sp.S.Zero)
+    return tuple(((i, j), entry) for i, row in rows for j, entry in row.items())
 
 
 def is_stepwise(node: sp.Basic) -> bool:
@@ -226,7 +260,7 @@ def switches_with(expression: sp.Basic, symbols: Sequence[sp.Symbol]) -> bool:
     return any(n.has(*symbols) and jumps(n) for n in expression.atoms(sp.Function, sp.Rel))
 
 
-@functools.lru_cache(maxsize=4096)
+@functools.lru_cache(maxsize=1024)
 def may_jump_in_time(expression: sp.Basic) -> bool:
     """Whether time is in the argument of any function that has jumps, or may have."""
     if not expression.has(TIME):
@@ -241,7 +275,7 @@ def may_jump_in_time(expression: sp.Basic) -> bool:
 @functools.lru_cache(maxsize=1024)
 def is_affine(expression: sp.Expr, symbols: tuple[sp.Symbol, ...]) -> bool:
     """Whether the gradient is the same everywhere, with no kink or jump."""
-    parts = (*jacobian([expression], symbols), *expression.atoms(sp.Function))
+    parts = (*gradient(expression, symbols).values(), *expression.atoms(sp.Function))
     return not any(part.has(*symbols) for part in parts)
 
 

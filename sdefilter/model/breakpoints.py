@@ -78,7 +78,7 @@ class Breakpoints:
     def __init__(self, sde: SDE) -> None:
         # A map has no times between its steps.
         f, G = ((), sp.ImmutableMatrix([0])) if sde.discrete_time else (sde.f, sde.G)
-        self._switches, self._features = _timed_parts((*f, *G))
+        self._switches, self._features = _timed_parts((*f, *G.values()))
         self._parameters = parameter_values(sde.params)
         self._tables = [
             (table_of(node, self._parameters), in_noise) for node, in_noise in _recorded_parts(f, G)
@@ -192,7 +192,7 @@ def _corners(table: Table, first: float, last: float, in_noise: bool) -> Array:
 @functools.lru_cache(maxsize=256)
 def _recorded_parts(f: tuple[sp.Expr, ...], G: sp.ImmutableMatrix) -> list[tuple[Lookup, bool]]:
     """The tables that are looked up at t itself, and whether each is in the diffusion."""
-    nodes = sp.Tuple(*f, *G).atoms(Lookup)
+    nodes = sp.Tuple(*f, *G.values()).atoms(Lookup)
     return [(node, G.has(node)) for node in nodes if node.args[1] == TIME]
 
 

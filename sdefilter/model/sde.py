@@ -1,5 +1,6 @@
 """The signal's stochastic differential equation."""
 
+from collections import defaultdict
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from types import MappingProxyType
 from typing import ClassVar, Self
@@ -14,7 +15,7 @@ from sdefilter._compile.lookup import bound, changes_kind, parameter_vector
 from sdefilter._compile.program import compile_expressions
 from sdefilter._compile.symbolic import (
     TIME,
-    derivative,
+    gradient,
     is_affine,
     parameter_symbols,
     state_symbols,
@@ -234,11 +235,10 @@ class SDE(Immutable):
 
     def ito_correction(self) -> tuple[sp.Expr, ...]:
         """The Itô drift minus the Stratonovich drift: ½ Σⱼₖ Gⱼₖ ∂Gᵢₖ/∂xⱼ for each i."""
-        terms = [(j, k) for j in range(self.dim) for k in range(self.G.cols)]
-        return tuple(
-            sp.Add(*(self.G[j, k] * derivative(self.G[i, k], self.x[j]) for j, k in terms)) / 2
-            for i in range(self.dim)
-        )
+        G, terms = self.G.todok(), defaultdict(list)
+        for (i, k), entry in G.items():
+            terms[i] += [G.get((j, k), 0) * slope for j, slope in gradient(entry, self.x).items()]
+        return tuple(sp.Add(*terms[i]) / 2 for i in range(self.dim))
 
     @property
     def params(self) -> Mapping[str, Parameter]:
@@ -258,7 +258,7 @@ class SDE(Immutable):
     @property
     def autonomous(self) -> bool:
         """Whether neither f nor G depends on time."""
-        return not any(e.has(TIME) for e in (*self.f, *self.G))
+        return not any(e.has(TIME) for e in (*self.f, *self.G.values()))
 
     @property
     def additive(self) -> bool:

@@ -7,7 +7,7 @@ import numpy as np
 
 from sdefilter._compile.kernel import Kernel
 from sdefilter._compile.lookup import typical_numbers
-from sdefilter._compile.symbolic import jacobian, may_jump_in_time
+from sdefilter._compile.symbolic import may_jump_in_time, sparse_jacobian
 from sdefilter._numerics.arrays import Array, Integers
 from sdefilter.model.sde import SDE
 from sdefilter.simulation.rough_noise import is_rough
@@ -15,6 +15,7 @@ from sdefilter.simulation.rough_noise import is_rough
 # The columns are compared at a time and at states, scattered by this share of their size, where
 # no term is likely to vanish by accident.
 _TRIAL_TIME, _TRIAL_STATES, _SCATTER = 0.37, 16, 0.1
+_ROUNDING = 1e-12  # as a share of the largest of the sums that are compared
 
 
 def needs_sdeint(sde: SDE, points: Array) -> bool:
@@ -29,10 +30,22 @@ def has_commutative_noise(sde: SDE, points: Array) -> bool:
     sde, rng = sde.with_params(**typical_numbers(sde.params)), np.random.default_rng(0)
     x = points[rng.integers(len(points), size=_TRIAL_STATES)]
     x = x + _SCATTER * (np.abs(x) + (x == 0)) * rng.uniform(size=x.shape)
-    jacobians = sde.compile(jacobian(tuple(sde.G), sde.x))(x.T, _TRIAL_TIME, sde.p)
-    jacobians = jacobians.reshape(*sde.G.shape, sde.dim, -1)
-    along = np.nan_to_num(np.einsum("ikjn,njl->nikl", jacobians, sde.diffusion(x, _TRIAL_TIME)))
-    return np.allclose(along, along.swapaxes(2, 3), rtol=1e-6, atol=1e-12 * np.abs(along).max())
+    G = sde.diffusion(x, _TRIAL_TIME)
+    partials = sparse_jacobian(sde.G, sde.x)
+    values = sde.compile(entry for _, entry in partials)(x.T, _TRIAL_TIME, sde.p)
+    along: dict[tuple[int, int], Array] = {}  # by i and k, each over the states and l
+    for ((entry, j), _), value in zip(partials, values, strict=True):
+        place = divmod(entry, sde.G.cols)
+        along[place] = along.get(place, 0.0) + np.nan_to_num(value[:, None] * G[:, j])
+    rounding = _ROUNDING * max((np.abs(own).max() for own in along.values()), default=0.0)
+    for (i, k), own in along.items():
+        swapped = np.zeros_like(own)
+        for other in range(sde.G.cols):
+            if (i, other) in along:
+                swapped[:, other] = along[i, other][:, k]
+        if not np.allclose(own, swapped, rtol=1e-6, atol=rounding):
+            return False
+    return True
 
 
 def sdeint_path(

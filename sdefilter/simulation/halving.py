@@ -65,12 +65,13 @@ class Checked(NamedTuple):
     """(d, n) where the trial paths ended."""
 
 
-@functools.cache
+@functools.lru_cache(maxsize=256)
 def is_cubic(expressions: tuple[sp.Expr, ...], state: tuple[sp.Symbol, ...]) -> bool:
     """Whether all are polynomials of degree 3 at most, whose Jacobians show all their detail."""
+    symbols = set(state)
 
     def degree(e: sp.Expr) -> float:
-        if not e.has(*state):
+        if e.free_symbols.isdisjoint(symbols):
             return 0
         if e.is_Add or e.is_Mul:
             return (max if e.is_Add else sum)(map(degree, e.args))
@@ -81,7 +82,7 @@ def is_cubic(expressions: tuple[sp.Expr, ...], state: tuple[sp.Symbol, ...]) -> 
     return all(degree(sp.sympify(e)) <= 3 for e in expressions)
 
 
-@functools.cache
+@functools.lru_cache(maxsize=256)
 def _has_pole(drift: tuple[sp.Expr, ...], state: tuple[sp.Symbol, ...]) -> bool:
     """Whether the drift divides by something that may vanish at some state."""
     entries = sp.Tuple(*drift)

@@ -1,14 +1,12 @@
 """One step of a `StochasticMap` for a batch of states, in the form that `splitting.step` calls."""
 
-import functools
-
 import sympy as sp
 
-from sdefilter._compile.kernel import Kernel
+from sdefilter._compile.kernel import Kernel, kernel_cache
 from sdefilter._compile.program import Program
 
 
-@functools.cache
+@kernel_cache
 def map_kernel(
     f: tuple[sp.Expr, ...],
     G: sp.ImmutableMatrix,

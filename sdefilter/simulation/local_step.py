@@ -12,14 +12,13 @@ import numpy as np
 import sympy as sp
 
 from sdefilter._compile.jit import compiled
-from sdefilter._compile.kernel import Kernel, call_with_step
+from sdefilter._compile.kernel import Kernel, call_with_step, kernel_cache
 from sdefilter._compile.program import Program, Scalar, Traced
-from sdefilter._compile.symbolic import Opaque, jacobian
+from sdefilter._compile.symbolic import Opaque, Sparse
 from sdefilter._numerics.arrays import Array
 from sdefilter.model.breakpoints import Breakpoints
 from sdefilter.model.sde import SDE
-from sdefilter.simulation.pilot import COARSE_STEP, FINE_STEP
-from sdefilter.simulation.rough_noise import is_rough
+from sdefilter.simulation.pilot import COARSE_STEP, FINE_STEP, rate_matrices
 
 SCOUTS = 16
 # One wild path does not set the step, as in the pilot.
@@ -32,27 +31,25 @@ NO_GAUGE = 0
 """In place of the address of a `rate_gauge`, for steps that are never shortened."""
 
 
-def rate_gauge(sde: SDE) -> int:
-    """The address of the kernel for `suited_step`, or `NO_GAUGE` if the pilot's step always suits.
+def rate_gauge(sde: SDE) -> Kernel | None:
+    """The kernel for `suited_step`, or None if the pilot's step always suits.
 
     A model that cannot be traced gets none, since its Jacobians would cost more than its steps.
     """
-    entries = sp.Tuple(*sde.f, *sde.G)
-    if sde.autonomous or sde.discrete_time or entries.has(Opaque):
-        return NO_GAUGE
-    columns = () if sde.additive or is_rough(sde.G, sde.x) else tuple(sde.G.T)
-    jacobians = jacobian(sde.f + columns, sde.x)
-    if not sp.Tuple(*jacobians).has(sde.t, *sde.x):
-        return NO_GAUGE
+    if sde.autonomous or sde.discrete_time or sp.Tuple(*sde.f, *sde.G.values()).has(Opaque):
+        return None
+    jacobians = rate_matrices(sde)
+    if not any(entry.has(sde.t, *sde.x) for matrix in jacobians for _, entry in matrix):
+        return None
     # Under steady tones the pilot has seen how strong the noise is, and may take the coarse step.
     aim = FINE_STEP if Breakpoints(sde) else COARSE_STEP
-    return _gauge_kernel(sde.f, jacobians, sde.x, sde.param_symbols, _LEEWAY * aim).address
+    return _gauge_kernel(sde.f, jacobians, sde.x, sde.param_symbols, _LEEWAY * aim)
 
 
-@functools.cache
+@kernel_cache
 def _gauge_kernel(
     f: tuple[sp.Expr, ...],
-    jacobians: tuple[sp.Expr, ...],
+    jacobians: tuple[Sparse, ...],
     state: tuple[sp.Symbol, ...],
     parameters: tuple[sp.Symbol, ...],
     limit: float,
@@ -66,13 +63,17 @@ def _gauge_kernel(
     t, h = program.t, program.h
     program.midstep = t + h / 2
 
-    def radius(J: Traced) -> Scalar:
-        loops = [sum(abs(J[i, j] * J[j, i]) for j in range(d) if j != i) for i in range(d)]
-        rows = (abs(J[i, i]) + program.sqrt(loops[i]) for i in range(d))
+    def radius(matrix: Sparse, x: Traced, when: Scalar) -> Scalar:
+        values = program.evaluate([entry for _, entry in matrix], x, when)
+        J = {place: value for (place, _), value in zip(matrix, values, strict=True)}
+        loops: dict[int, Scalar] = {i: 0.0 for i, _ in J} or {0: 0.0}
+        for (i, j), value in J.items():
+            loops[i] += abs(value * J.get((j, i), 0.0)) if i != j else 0.0
+        rows = (abs(J.get((i, i), 0.0)) + program.sqrt(loop) for i, loop in loops.items())
         return functools.reduce(program.maximum, rows)
 
     def rate(x: Traced, when: Scalar) -> Scalar:
-        of_drift, *of_noise = map(radius, program.evaluate(jacobians, x, when).reshape(-1, d, d))
+        of_drift, *of_noise = (radius(matrix, x, when) for matrix in jacobians)
         return of_drift + sum(own * own for own in of_noise)
 
     x = program.read(d)

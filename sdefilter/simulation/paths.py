@@ -22,11 +22,11 @@ from sdefilter.model.priors import Prior
 from sdefilter.simulation import conditional_law
 from sdefilter.simulation.cycle import long_run_law
 from sdefilter.simulation.general_noise import needs_sdeint, sdeint_path
-from sdefilter.simulation.local_step import NO_GAUGE, rate_gauge
+from sdefilter.simulation.local_step import rate_gauge
 from sdefilter.simulation.pilot import PILOT_PATHS
 from sdefilter.simulation.problem import Problem
 from sdefilter.simulation.schedule import equal_steps, integrate
-from sdefilter.simulation.splitting import Stepper
+from sdefilter.simulation.splitting import Stepper, step_kernel
 
 _GROUP_SIZE = 32  # runs that one thread steps together, side by side in vector registers
 _MOST_STEPS = 1e11  # more would take hours, and most likely means that t is in the wrong unit
@@ -144,8 +144,10 @@ def _integrated(
     """The paths (runs, T, d) of a model that has equations."""
     x = np.empty((len(rngs), len(t), sde.dim))
     x[:, 0], typical = _initial_states(sde, start, rngs)
-    stepper = Stepper(sde, typical, t[0], span=t[-1] - t[0])
-    longest = stepper.fine_step if step is None else checks.number("step", step, above=0)
+    if step is None:
+        longest = Stepper(sde, typical, t[0], span=t[-1] - t[0]).fine_step
+    else:
+        longest = checks.number("step", step, above=0)
     if (t[-1] - t[0]) / longest > _MOST_STEPS:
         raise ValueError(
             f"t spans {t[-1] - t[0]:g}, over {_MOST_STEPS:g} steps of {longest:g}; "
@@ -158,10 +160,10 @@ def _integrated(
             states = sdeint_path(sde, schedule.t, schedule.dt, schedule.counts, generator, path[0])
             path[:] = states[np.diff(schedule.sample, append=len(t)) > 0]
     else:
-        gauge = rate_gauge(sde) if step is None else NO_GAUGE
+        kernel, gauge = step_kernel(sde), rate_gauge(sde) if step is None else None
 
         def integrate_group(group: slice) -> None:
-            integrate(sde, stepper.kernel, gauge, typical, schedule, rngs[group], x[group])
+            integrate(sde, kernel, gauge, typical, schedule, rngs[group], x[group])
 
         groups = [slice(i, i + _GROUP_SIZE) for i in range(0, len(x), _GROUP_SIZE)]
         workers.share(integrate_group, groups, workers.thread_count(threads))

@@ -8,10 +8,12 @@ import numpy as np
 import sympy as sp
 
 from sdefilter._compile.kernel import Kernel
-from sdefilter._compile.symbolic import jacobian
+from sdefilter._compile.symbolic import Sparse, sparse_jacobian
 from sdefilter._numerics.arrays import Array
+from sdefilter._numerics.spectral import SparsePattern
 from sdefilter.model.breakpoints import unfeatured_derivative
 from sdefilter.model.sde import SDE
+from sdefilter.simulation.rough_noise import is_rough
 
 # The step h times the fastest rate λ. On dx = −λx dt + dW the splitting multiplies the stationary
 # variance by λh coth λh ≈ 1 + (λh)²/3, which is 0.3 % too much for the first and 3 % for the other.
@@ -95,6 +97,12 @@ def _quantile(values: Array, level: float) -> float:
     return float(ordered[int(level * len(ordered))]) if len(ordered) else 0.0
 
 
+def rate_matrices(sde: SDE) -> tuple[Sparse, ...]:
+    """The Jacobian of f, and then those of the columns of G that count in `local_rates`."""
+    columns = () if sde.additive or is_rough(sde.G, sde.x) else sde.G.T.tolist()
+    return tuple(sparse_jacobian(field, sde.x) for field in (sde.f, *columns))
+
+
 def local_rates(scheme: Scheme) -> Callable[[Array, float], Array]:
     """A function from states (d, n) and a time to λ at each state; NaN where it is not finite.
 
@@ -102,15 +110,17 @@ def local_rates(scheme: Scheme) -> Callable[[Array, float], Array]:
     left out for rough noise, as it is unbounded at a root. On a domain, with ℓ a tenth of its
     width, |f|/ℓ + ‖G‖²/ℓ² is added.
     """
-    sde, d = scheme.sde, scheme.sde.dim
-    columns = () if sde.additive or scheme.rough else tuple(sde.G.T)
-    jacobians = sde.compile(jacobian(sde.f + columns, sde.x))
+    sde, matrices = scheme.sde, rate_matrices(scheme.sde)
+    kernel = sde.compile(entry for matrix in matrices for _, entry in matrix)
+    patterns = [SparsePattern([place for place, _ in matrix]) for matrix in matrices]
+    starts = np.cumsum([len(matrix) for matrix in matrices[:-1]], dtype=int)
 
     def rates(x: Array, t: float) -> Array:
-        matrices = jacobians(x, t, sde.p).T.reshape(x.shape[1], -1, d, d)
-        finite, result = np.isfinite(matrices).all(axis=(1, 2, 3)), np.full(x.shape[1], np.nan)
-        radii = np.abs(np.linalg.eigvals(matrices[finite])).max(axis=2)
-        result[finite] = radii[:, 0] + (radii[:, 1:] ** 2).sum(axis=1)
+        entries = kernel(x, t, sde.p)
+        finite, result = np.isfinite(entries).all(axis=0), np.full(x.shape[1], np.nan)
+        each = np.split(entries[:, finite], starts)
+        of_drift, *of_noise = map(SparsePattern.spectral_radii, patterns, each)
+        result[finite] = of_drift + sum(radius**2 for radius in of_noise)
         if sde.domain is not None:
             width, n = sde.domain.upper - sde.domain.lower, _SHARES_OF_DOMAIN
             result += np.abs(sde.drift(x.T, t))[:, 0] * n / width
@@ -128,7 +138,7 @@ def _forcing_frequency(sde: SDE, x: Array, t0: float, span: float) -> float:
     """
     if sde.autonomous:
         return 0.0
-    derivatives = tuple(map(unfeatured_derivative, (*sde.f, *sde.G)))
+    derivatives = tuple(map(unfeatured_derivative, (*sde.f, *sde.G.values())))
     kernel = sde.compile(derivatives + tuple(map(unfeatured_derivative, derivatives)))
     times = t0 + span * np.random.default_rng(0).uniform(size=PILOT_PATHS)
     values = np.array([kernel(x, t, sde.p) for t in times])

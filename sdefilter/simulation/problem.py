@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Mapping
 from functools import cached_property
+from typing import TypeVar
 
 import numpy as np
 import sympy as sp
@@ -23,12 +24,13 @@ from sdefilter.model.recorded_variance import by_output
 from sdefilter.model.sde import ByValue
 from sdefilter.simulation import conditional_law
 from sdefilter.simulation.cycle import averaged_variance, long_run_law
-from sdefilter.simulation.local_step import rate_gauge
+from sdefilter.simulation.local_step import NO_GAUGE, rate_gauge
 from sdefilter.simulation.pilot import PILOT_PATHS
-from sdefilter.simulation.splitting import Stepper
+from sdefilter.simulation.splitting import Stepper, step_kernel
 from sdefilter.simulation.stationary import stationary_law
 from sdefilter.simulation.trial_inputs import checked_at_extremes
 
+_Code = TypeVar("_Code", Kernel, LawKernels)
 _TYPICAL_STATES = 256  # drawn from the prior, to find the usual size of a law's noise
 
 
@@ -64,6 +66,7 @@ class Problem:
         self.param_symbols = parameter_symbols(params)
         self.p, self.inputs = parameter_vector(params), inputs_among(model.params)
         self._steppers: dict[float, Stepper] = {}
+        self._code: set[Kernel | LawKernels] = set()
         self._first: Problem | None = None
 
     def __reduce__(self) -> tuple[type["Problem"], tuple[Model], dict[str, object]]:
@@ -141,7 +144,7 @@ class Problem:
     @cached_property
     def law_kernels(self) -> LawKernels:
         """Those of a sensor with a law."""
-        return law_kernels(self.laws, self.periods, self.sde.x, self.param_symbols)
+        return self._kept(law_kernels(self.laws, self.periods, self.sde.x, self.param_symbols))
 
     @cached_property
     def _typical_states(self) -> Array:
@@ -188,17 +191,25 @@ class Problem:
 
     def compile(self, expressions: Iterable[sp.Expr]) -> Kernel:
         """A cached kernel for expressions in the state, time and the model's parameters."""
-        return compile_expressions(tuple(expressions), self.sde.x, self.param_symbols)
+        return self._kept(compile_expressions(tuple(expressions), self.sde.x, self.param_symbols))
+
+    def _kept(self, code: _Code) -> _Code:
+        """`code`, whose addresses then hold for as long as this problem lives.
+
+        A cached property is not enough: when two threads fill it at once, one's value is dropped.
+        """
+        self._code.add(code)
+        return code
 
     @cached_property
     def drift(self) -> Kernel:
         """f, d rows."""
-        return self.sde.compile(self.sde.f)
+        return self._kept(self.sde.compile(self.sde.f))
 
     @cached_property
     def covariance_rate(self) -> Kernel:
         """G Gᵀ, d·d rows."""
-        return self.sde.compile(self.sde.G * self.sde.G.T)
+        return self._kept(self.sde.compile(self.sde.G * self.sde.G.T))
 
     @cached_property
     def sensor(self) -> Kernel:
@@ -211,9 +222,15 @@ class Problem:
         return Breakpoints(self.sde)
 
     @cached_property
+    def step_kernel(self) -> Kernel:
+        """That of `stepper`, with no pilot run."""
+        return self._first.step_kernel if self._first else self._kept(step_kernel(self.sde))
+
+    @cached_property
     def rate_gauge(self) -> int:
-        """For `local_step.suited_step`."""
-        return rate_gauge(self.sde)
+        """The address for `local_step.suited_step`."""
+        gauge = rate_gauge(self.sde)
+        return self._kept(gauge).address if gauge else NO_GAUGE
 
     def require_inputs(self, t0: float, t: Array, y: Array | None = None) -> None:
         """Refuse times from `t0` through `t` at which the state or an input is not defined.

@@ -31,7 +31,7 @@ class Boundary(NamedTuple):
     second: sp.Expr
 
 
-@functools.cache
+@functools.lru_cache(maxsize=256)
 def is_rough(G: sp.ImmutableMatrix, state: tuple[sp.Symbol, ...]) -> bool:
     """Whether G has a root or a jump in the state, or may have since it could not be traced."""
     return bool(_roots(G, state)) or G.has(Opaque) or switches_with(G, state)

@@ -51,7 +51,7 @@ def equal_steps(sde: SDE, t: Array, dt: Array, longest: float) -> Schedule:
 def integrate(
     sde: SDE,
     kernel: Kernel,
-    gauge: int,
+    gauge: Kernel | None,
     typical: Array,
     schedule: Schedule,
     rngs: list[np.random.Generator],
@@ -62,18 +62,19 @@ def integrate(
     With a `gauge`, scouts go along from the `typical` states (n, d). They are the same in every
     batch, and so are the steps that they shorten.
     """
-    scouts = typical[np.linspace(0, len(typical) - 1, SCOUTS * (gauge != NO_GAUGE), dtype=int)]
+    scouts = typical[np.linspace(0, len(typical) - 1, SCOUTS if gauge else 0, dtype=int)]
     rngs = [*rngs, *map(np.random.default_rng, range(len(scouts)))]
     work = np.zeros((kernel.inputs, len(rngs)))
     work[: sde.dim] = np.vstack([x[:, 0], scouts]).T
     normals = np.empty((len(rngs), _STEPS_PER_CALL, kernel.inputs - sde.dim))
     at, p = _Progress(1, 0, 0.0), sde.p
+    addresses = kernel.address, gauge.address if gauge else NO_GAUGE
     needed = _STEPS_PER_CALL if len(scouts) else min(int(schedule.counts.sum()), _STEPS_PER_CALL)
     while at.k < len(schedule.t):
         stop_if_asked()
         for own, rng in zip(normals, rngs, strict=True):
             rng.standard_normal(out=own[:needed])
-        at = _Progress(*_take_steps(kernel.address, gauge, work, schedule, p, normals, x, *at))
+        at = _Progress(*_take_steps(*addresses, work, schedule, p, normals, x, *at))
 
 
 @compiled

@@ -21,11 +21,12 @@ import sympy as sp
 from numpy.typing import NDArray
 
 from sdefilter._compile.jit import compiled
-from sdefilter._compile.kernel import Kernel, call_with_step
+from sdefilter._compile.kernel import Kernel, call_with_step, kernel_cache
 from sdefilter._compile.program import Program, Value
 from sdefilter._compile.symbolic import Lookup
 from sdefilter._numerics.arrays import Array
 from sdefilter._numerics.runge_kutta import runge_kutta
+from sdefilter._numerics.traced_linalg import zeros
 from sdefilter.errors import caution
 from sdefilter.model.domains import Domain
 from sdefilter.model.input import open_ended
@@ -57,12 +58,19 @@ def advance(address: int, work: Array, t: float, h: float, p: Array, normals: Ar
         call_with_step(address, work, t + s * h, h, p, work)
 
 
+def step_kernel(sde: SDE) -> Kernel:
+    """The kernel for `step` and `advance`."""
+    if sde.discrete_time:
+        return map_kernel(sde.f, sde.G, sde.x, sde.param_symbols)
+    return _scheme(sde).kernel
+
+
 def flow_kernel(sde: SDE) -> Kernel:
     """The kernel for `step` that follows the Itô drift alone."""
     return _step_kernel(sde.f, sp.ImmutableMatrix([0]), sde.x, sde.param_symbols, sde.domain)
 
 
-@functools.cache
+@kernel_cache
 def _step_kernel(
     drift: tuple[sp.Expr, ...],
     G: sp.ImmutableMatrix,
@@ -74,6 +82,7 @@ def _step_kernel(
     program = Program(state, parameters)
     t, h = program.t, program.h
     program.midstep = t + h / 2
+    entries = dict(sorted(G.todok().items()))
 
     def diffusion_substep(x: _State, when: Value | float, order: int = 1) -> _State:
         if G.is_zero_matrix:
@@ -85,7 +94,10 @@ def _step_kernel(
         dW = program.read(G.cols) * program.sqrt(h / 2)
 
         def G_dW(at: _State, _: object) -> _State:
-            return program.evaluate(tuple(G), [*at], when).reshape(G.shape) @ dW
+            sums, values = zeros(G.rows), program.evaluate([*entries.values()], at, when)
+            for (i, k), value in zip(entries, values, strict=True):
+                sums[i] += value * dW[k]
+            return sums
 
         return confined(runge_kutta(G_dW, x, 0.0, 1.0) if G.has(*state) else x + G_dW(x, when))
 
@@ -142,11 +154,10 @@ class Stepper:
     """
 
     def __init__(self, sde: SDE, start_points: Array, t0: float, span: float = math.inf) -> None:
+        self.kernel = step_kernel(sde)
         if sde.discrete_time:
-            self.kernel = map_kernel(sde.f, sde.G, sde.x, sde.param_symbols)
             self._steps = _Steps(fine_step=1.0, step=1.0, weak_noise=False, proposal=1.0)
         else:
-            self.kernel = _scheme(sde).kernel
             states = np.asarray(start_points, dtype=float).tobytes()
             with np.errstate(all="ignore"):
                 self._steps = _choose_steps(ByValue(sde), states, t0, span)
@@ -191,7 +202,7 @@ def _choose_steps(key: ByValue, states: bytes, t0: float, span: float) -> _Steps
     rate, fine = pilot.fastest_rate, pilot.fine_step
     weak = rate > 0 and not sde.G.has(Lookup) and is_noise_weak(sde, pilot.states, t0, rate)
     proposal = fine * (COARSE_STEP / FINE_STEP if weak else 1)
-    if span > 0 and not is_cubic((*sde.f, *sde.G), sde.x):
+    if span > 0 and not is_cubic((*sde.f, *sde.G.values()), sde.x):
         checked = checked_step(scheme, pilot, points.T, t0, span)
         if checked.step < fine or not checked.passed:
             # The pilot's own steps were too long, and may have spread its paths.

@@ -29,7 +29,7 @@ _STEP_SLACK = 1e-4
 
 
 class Dynamics(NamedTuple):
-    """What compiled loops need of a model. Its addresses hold only in this process."""
+    """What compiled loops need of a model. Its addresses hold while the `Problem` lives."""
 
     stepper: int
     """The kernel that takes one step of the SDE."""
@@ -61,9 +61,8 @@ class Record(NamedTuple):
 
 def dynamics(problem: Problem, t0: float, longest_step: float | None, block: Block) -> Dynamics:
     """The model's kernels for `block`, with the integrator's own step unless one is given."""
-    stepper = problem.stepper(t0)
-    longest = float(longest_step or stepper.step)
-    kernels = stepper.address, problem.sensor.address
+    longest = float(longest_step or problem.stepper(t0).step)
+    kernels = problem.step_kernel.address, problem.sensor.address
     breakpoints = problem.breakpoints.before(block.t, block.dt)
     gauge = NO_GAUGE if longest_step else problem.rate_gauge
     return Dynamics(*kernels, problem.p, longest, _quantiles(), breakpoints, gauge)
@@ -75,9 +74,13 @@ def record(block: Block, out: Output) -> Record:
     return Record(*given, out.mean[0], out.cov[0], out.loglik[0], out.innovations[0])
 
 
-def draw_members(problem: Problem, t0: float, n: int, rng: np.random.Generator) -> Array:
+def draw_members(
+    problem: Problem, t0: float, longest_step: float | None, n: int, rng: np.random.Generator
+) -> Array:
     """Rows of `n` states from the prior, followed by the rows that the integrator's noise takes."""
-    rows = problem.dim + problem.stepper(t0).noise_rows
+    if longest_step is None:  # the pilot runs here once, and not later on every thread
+        problem.stepper(t0)
+    rows = problem.step_kernel.inputs
     checks.integer(f"n, for a cloud of {rows} rows in 2 GB,", n, most=_MOST_VALUES // rows)
     members = np.zeros((rows, n))
     members[: problem.dim] = problem.prior.sample(n, rng).T

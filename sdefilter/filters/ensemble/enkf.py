@@ -78,7 +78,7 @@ class EnKF(Filter):
         return True
 
     def start(self, problem: Problem, t0: float, rngs: Sequence[np.random.Generator]) -> _State:
-        return _State(cloud.draw_members(problem, t0, self.n, rngs[0]), rngs[0], t0)
+        return _State(cloud.draw_members(problem, t0, self.step, self.n, rngs[0]), rngs[0], t0)
 
     def advance(self, problem: Problem, state: _State, block: Block, out: Output) -> None:
         model = cloud.dynamics(problem, state.t0, self.step, block)
@@ -86,7 +86,8 @@ class EnKF(Filter):
         options = (float(self.inflation), bool(self.rotate))
         noise, floors = problem.noise, np.array([law.least_variance for law in problem.laws])
         if problem.laws:  # the loop writes each sample's variances to its own copy
-            model = model._replace(sensor=problem.law_kernels.moments.address)
+            moments = problem.law_kernels.moments
+            model = model._replace(sensor=moments.address)
             noise = noise._replace(cov=noise.cov.copy())
         _filter(model, noise, floors, *options, state.members, state.rng, record, samples)
 

@@ -76,7 +76,7 @@ class Particle(Filter):
             checks.number("step", self.step, above=0)
 
     def start(self, problem: Problem, t0: float, rngs: Sequence[np.random.Generator]) -> _State:
-        members = cloud.draw_members(problem, t0, self.n, rngs[0])
+        members = cloud.draw_members(problem, t0, self.step, self.n, rngs[0])
         confine(members[0], bounds_of(problem.sde.domain))
         particles = loop.equally_weighted(members, problem.dim, len(problem.noise.mean))
         return _State(particles, rngs[0], t0)

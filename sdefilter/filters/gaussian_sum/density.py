@@ -184,7 +184,7 @@ class GaussianSum:
 
     def _follow_drift(self, problem: Problem, x: Array, t: float, dt: float) -> None:
         """Solve ẋ = f(x, t) in place. The root makes a fourth-order error scale like the others."""
-        address = flow_kernel(problem.sde).address
+        flow = flow_kernel(problem.sde)
         longest = math.sqrt(self.step_factor) * _DRIFT_STEPS * self.fine_step
         steps = max(math.ceil(dt / longest), 1)
         for k in range(steps):
@@ -194,7 +194,7 @@ class GaussianSum:
                 now, own = t + k * h + (h - left), left
                 if problem.rate_gauge != NO_GAUGE:
                     own = suited_step(problem.rate_gauge, x, now, left, h, problem.p)
-                step(address, x, now, own, problem.p)
+                step(flow.address, x, now, own, problem.p)
                 left -= own
 
     def _drift(self, problem: Problem, t: float, dt: float) -> None:

@@ -14,7 +14,7 @@ import sympy as sp
 from sdefilter import checks
 from sdefilter._compile.interruption import poll
 from sdefilter._compile.jit import compiled
-from sdefilter._compile.kernel import Kernel, call_with_step
+from sdefilter._compile.kernel import Kernel, call_with_step, kernel_cache
 from sdefilter._numerics.arrays import Array
 from sdefilter._numerics.legs import leg, leg_count
 from sdefilter._numerics.traced_linalg import Scalar, Traced, pack, unpack
@@ -233,13 +233,13 @@ def _kernels(
     return _generate(dataclasses.replace(method, step=None, tolerance=None), equations)
 
 
-@functools.cache
+@functools.lru_cache(maxsize=256)
 def _covariance_rate(G: sp.ImmutableMatrix) -> Expressions:
     product = G * G.T
     return tuple(product[i, j] for i in range(G.rows) for j in range(i + 1))
 
 
-@functools.cache
+@kernel_cache
 def _generate(method: MomentFilter, equations: Equations) -> Kernels:
     """Trace and compile both kernels. They read and write in the order of `Rows`."""
     scope = Scope(equations)

@@ -12,7 +12,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 import sympy as sp
 
-from sdefilter._compile.kernel import Kernel, batch_kernel
+from sdefilter._compile.kernel import Kernel, batch_kernel, kernel_cache
 from sdefilter._compile.program import Program, compile_expressions
 from sdefilter._numerics.arrays import Array
 from sdefilter._numerics.circular import wrapped_array
@@ -167,5 +167,5 @@ def _constant(index: int) -> sp.Symbol:
     return sp.Symbol(f"constant{index}", real=True)
 
 
-law_kernels = functools.cache(LawKernels)
+law_kernels = kernel_cache(LawKernels)
 """Shared by all models that differ only in numbers."""

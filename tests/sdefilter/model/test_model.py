@@ -1,7 +1,5 @@
-import gc
 import math
 import pickle
-import weakref
 
 import numpy as np
 import pytest
@@ -47,13 +45,6 @@ def test_an_untraceable_callable_gives_the_same_estimate(method):
     models = [pickle.loads(pickle.dumps(model)).with_params(a=1.5) for model in models]
     found, expected = (sf.estimate(m, [0, 0.1, 0.5], [1, 0, -1], method) for m in models)
     assert_allclose(found.mean, expected.mean, atol=1e-5)
-
-
-def test_a_kernel_outlives_the_cache_that_made_it():
-    sde = sf.SDE(lambda x, t: -x, 1.0)
-    machine_code = weakref.ref(compile_expressions.__wrapped__(sde.f, sde.x, ()).keep_alive)
-    gc.collect()
-    assert machine_code() is not None
 
 
 def test_other_parameters_compile_nothing():
