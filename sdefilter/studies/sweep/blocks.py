@@ -1,16 +1,13 @@
-"""A sweep cut into blocks of runs, and the working of those on threads or an executor."""
+"""A sweep cut into blocks of runs, and the working of those on threads."""
 
 import functools
 import itertools
-import pickle
 import threading
 import time
 from collections.abc import Callable, Mapping
-from concurrent.futures import FIRST_COMPLETED, Executor, Future, wait
 from dataclasses import dataclass, field
 from typing import NamedTuple, NotRequired, TypedDict
 
-import cloudpickle
 import numpy as np
 
 from sdefilter._compile import workers
@@ -22,10 +19,6 @@ from sdefilter.studies.running import difference
 # A block's runs and samples bound its memory, and several blocks keep the cores busy.
 # Checkpoints number their blocks by these three, so a change needs a new format.
 _MOST_RUNS, _MOST_SAMPLES, _FEWEST_BLOCKS = 32, 2**22, 8
-# Blocks handed to an executor at once: enough for a cluster, without flooding its scheduler.
-_MOST_PENDING = 1024
-# On Windows, Ctrl-C is seen only when a wait returns.
-_LONGEST_WAIT_SECONDS = 0.1
 
 
 class Scores(TypedDict):
@@ -146,36 +139,3 @@ def on_threads(
             finish(task, scores)
 
     workers.share(work, tasks, threads)
-
-
-def on_executor(
-    settings: list[Setting],
-    tasks: list[Task],
-    finish: Callable[[Task, Scores], None],
-    executor: Executor,
-) -> None:
-    """Work the blocks elsewhere, and call `finish` here as each comes back."""
-    # Sent as bytes, so that lambdas and a script's own classes pass through any executor.
-    payloads = [cloudpickle.dumps(setting) for setting in settings]
-    waiting = iter(tasks)
-    pending: dict[Future[Scores], Task] = {}
-    try:
-        while True:
-            for task in itertools.islice(waiting, _MOST_PENDING - len(pending)):
-                pending[executor.submit(_score_sent_block, payloads[task.setting], task)] = task
-            if not pending:
-                return
-            done = wait(pending, _LONGEST_WAIT_SECONDS, FIRST_COMPLETED).done
-            # Finished blocks are saved before another's error is raised.
-            for future in sorted(done, key=lambda f: f.cancelled() or f.exception() is not None):
-                finish(pending.pop(future), future.result())
-    finally:
-        for future in pending:
-            future.cancel()
-
-
-_received = functools.lru_cache(maxsize=4)(pickle.loads)
-
-
-def _score_sent_block(payload: bytes, task: Task) -> Scores:
-    return score_block(_received(payload), task)

@@ -20,7 +20,7 @@ from sdefilter.model import SDE, Model
 from sdefilter.studies.experiment import Experiment
 from sdefilter.studies.identity import describe, versions
 from sdefilter.studies.running import ExperimentMethods, axis_values, label_of, labelled, whole_seed
-from sdefilter.studies.sweep import blocks, first_format
+from sdefilter.studies.sweep import blocks, first_format, sending
 from sdefilter.studies.sweep.checkpoint import Checkpoint
 from sdefilter.studies.sweep.saved import FORMAT_VERSION
 from sdefilter.studies.sweep.sde_experiment import SdeExperiment
@@ -115,7 +115,7 @@ def sweep(
     burn_in = checks.integer("burn_in, a number of samples,", burn_in, least=0, most=len(t) - 1)
     if not isinstance(bound, bool | np.bool_):
         raise TypeError(f"bound must be True or False; got {bound!r}")
-    executor = _checked_executor(executor, threads)
+    _check_executor(executor, threads)
     threads = workers.thread_count(threads)
     experiment, axes = _experiment(model, truth, component), _axes(params, dt)
     store = None if checkpoint is None else Checkpoint(checkpoint)
@@ -159,18 +159,23 @@ def sweep(
     return table
 
 
-def _checked_executor(executor: Executor | Cluster | None, threads: int | None) -> Executor | None:
+def _check_executor(executor: Executor | Cluster | None, threads: int | None) -> None:
     if executor is None:
-        return None
+        return
     if threads is not None:
         raise ValueError("give executor or threads, not both: an executor has its own workers")
-    if hasattr(executor, "get_executor"):
-        return executor.get_executor(pure=False)
-    if not hasattr(executor, "submit"):
+    if not (hasattr(executor, "get_executor") or hasattr(executor, "submit")):
         raise TypeError(
             f"executor must be a concurrent.futures executor or a Dask Client; got {executor!r}"
         )
-    return executor
+
+
+def _with_size(executor: Executor | Cluster) -> tuple[Executor, int | None]:
+    """The executor itself, and how many blocks it can work at once, where it tells that."""
+    if hasattr(executor, "get_executor"):
+        threads = getattr(executor, "nthreads", dict)()
+        return executor.get_executor(pure=False), sum(threads.values())
+    return executor, getattr(executor, "_max_workers", None)
 
 
 def _experiment(
@@ -255,7 +260,7 @@ def _work(
     tasks: list[blocks.Task],
     tally: Tally,
     store: Checkpoint | None,
-    executor: Executor | None,
+    executor: Executor | Cluster | None,
     threads: int,
 ) -> None:
     """Enter every block in `tally`: from the checkpoint, or else computed and then saved."""
@@ -280,4 +285,4 @@ def _work(
         if executor is None:
             blocks.on_threads(settings, missing, finish, threads)
         else:
-            blocks.on_executor(settings, missing, finish, executor)
+            sending.on_executor(settings, missing, finish, *_with_size(executor))

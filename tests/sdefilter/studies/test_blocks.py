@@ -1,18 +1,22 @@
 """The same numbers wherever the blocks are worked, and however often the sweep is stopped."""
 
 import _thread
+import multiprocessing
 import os
+import pickle
 import signal
 import subprocess
 import sys
 import threading
 import time
-from concurrent.futures import Executor, Future, ThreadPoolExecutor
+from concurrent.futures import Executor, Future, ProcessPoolExecutor, ThreadPoolExecutor
 
+import cloudpickle
 import numpy as np
 import pytest
 
 import sdefilter as sf
+from sdefilter.studies.sweep import sending
 
 STUDY = """
 import numpy as np, sdefilter as sf
@@ -102,6 +106,71 @@ def test_ctrl_c_ends_the_wait_for_an_executor():
         study(executor=Silent(), snr_db=[0], runs=1)
     rescue.cancel()
     assert futures[0].cancelled()
+
+
+LONG = np.arange(100_000.0)
+
+
+class Constant(sf.Experiment):
+    """A level that is estimated by itself plus t, so that the score shows which times arrived."""
+
+    def __init__(self, level=0.0):
+        self.level = level
+
+    def with_params(self, level):
+        return Constant(level)
+
+    def records(self, t, snr_db, runs, seed):
+        assert t.flags.writeable  # or Numba would compile each loop again
+        x = np.full((len(runs), len(t)), self.level)
+        return sf.Records(x, x, variance=1.0)
+
+    def track(self, method, t, y, snr_db, runs, seed):
+        yield sf.Track(y * t, y, y)
+
+
+class Metered(Executor):
+    """Counts what goes to another executor, and does not tell how many workers that has."""
+
+    def __init__(self, inner):
+        self.inner, self.sizes, self.futures, self.most_out = inner, [], [], 0
+
+    def submit(self, *task):
+        self.sizes.append(len(pickle.dumps(task)))
+        self.futures.append(self.inner.submit(*task))
+        self.most_out = max(self.most_out, sum(not future.done() for future in self.futures))
+        return self.futures[-1]
+
+
+def check_long_sweep(executor, levels):
+    cloudpickle.register_pickle_by_value(sys.modules[__name__])
+    try:
+        options = {"snr_db": range(8), "runs": 1, "burn_in": 0, "params": {"level": levels}}
+        table = sf.sweep(Constant(), LONG, methods=["any"], executor=executor, **options)
+    finally:
+        cloudpickle.unregister_pickle_by_value(sys.modules[__name__])
+    expected = np.square(levels) * np.mean((LONG - 1) ** 2)
+    np.testing.assert_allclose(table.nmse.sel(method="any", snr_db=7), expected)
+
+
+def test_each_worker_gets_the_times_about_once():
+    with ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as pool:
+        metered = Metered(pool)
+        check_long_sweep(metered, np.arange(12.0))
+    # A copy may reach the worker that did not ask for it, if that one is free first.
+    assert 1 <= sum(size > LONG.nbytes for size in metered.sizes) <= 8
+    assert metered.most_out <= 32 < 12 * 8
+
+
+def test_workers_that_keep_nothing_still_finish():
+    class Forgetful(Executor):
+        def submit(self, function, *arguments):
+            sending._received.clear()
+            future = Future()
+            future.set_result(function(*arguments))
+            return future
+
+    check_long_sweep(Forgetful(), [1.0, 2.0])
 
 
 def test_dask_with_a_worker_killed_midway(expected, tmp_path):
