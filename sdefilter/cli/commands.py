@@ -186,12 +186,6 @@ def minimax(options: Namespace) -> int:
     return int(result.inconsistent.any())
 
 
-def list_models(options: Namespace) -> None:
-    """List the built-in models and their parameters."""
-    for name, system in inputs.systems().items():
-        print(f"{name:12}", " ".join(f"{k}={v:g}" for k, v in system().params.items()))
-
-
 def list_methods(options: Namespace) -> None:
     """List the filtering methods."""
     for name in METHODS:

@@ -4,7 +4,7 @@ import io
 import os
 import sys
 import unicodedata
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, redirect_stdout, suppress
 from typing import TextIO
 
@@ -20,6 +20,12 @@ def printed_afterwards(stream: TextIO | None) -> Iterator[None]:
             yield
     finally:
         write(held.getvalue(), stream)
+
+
+def aligned(rows: Sequence[Sequence[str]]) -> str:
+    """Lines in which the cells of `rows` stand in columns."""
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    return "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in rows)
 
 
 def say(message: object) -> None:

@@ -150,7 +150,7 @@ def load_model(options: Namespace) -> tuple[sf.Model, dict[str, sf.Input]]:
             else "--inputs is for a model that reads a column; say which with --input NAME=COLUMN"
         )
     if entries:
-        given = sf.read_series(options.inputs, columns=[entry.column for entry in entries])
+        given = read_file(options.inputs, options, [entry.column for entry in entries], None)
         for entry, name, values in zip(entries, given.names, given.y.T, strict=True):
             with blaming(f"{options.inputs}, column {name!r}"):
                 entry.fill(given.t, values)
@@ -158,9 +158,16 @@ def load_model(options: Namespace) -> tuple[sf.Model, dict[str, sf.Input]]:
     return _built(tables, options), read
 
 
+def read_file(
+    path: Path, options: Namespace, columns: Sequence[str | int] | None, dt: float | None
+) -> "Series":
+    """A record, as the options say that it is to be read."""
+    keys = ("time", "missing", "reverse", "decimal", "dayfirst", "encoding", "sheet")
+    return sf.read_series(path, columns=columns, dt=dt, **{k: getattr(options, k) for k in keys})
+
+
 def _read(options: Namespace, columns: Sequence[str | int] | None) -> "Series":
-    keys = ("time", "reverse", "decimal", "dayfirst", "encoding", "sheet")
-    return sf.read_series(options.file, columns=columns, **{k: getattr(options, k) for k in keys})
+    return read_file(options.file, options, columns, options.dt)
 
 
 def load_series(options: Namespace, measured: int, inputs: Sequence[str] = ()) -> "Series":

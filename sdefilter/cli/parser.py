@@ -8,7 +8,7 @@ from importlib.metadata import version
 from pathlib import Path
 from typing import NoReturn
 
-from sdefilter.cli import commands, demo, inputs
+from sdefilter.cli import commands, demo, inputs, models, show
 from sdefilter.model.input import HOLDS
 
 
@@ -52,7 +52,10 @@ def build_parser() -> ArgumentParser:
     own.add_argument("--samples", type=int, default=1000, help="default 1000")
     own.add_argument("-o", "--output", type=Path, required=True, help="CSV of t and the samples")
     own.add_argument("--inputs", type=Path, metavar="FILE", help="a record of the model's inputs")
+    _file_form(own)
     own.add_argument("--states", type=Path, help="CSV of the true states")
+
+    command("show", show.show, "record.csv --missing -999", _record)
 
     on_record = (_record, _model, _units)
     example = f"record.csv {well}"
@@ -94,19 +97,29 @@ def build_parser() -> ArgumentParser:
             help=f"bounds on {text}",
         )
 
-    command("models", commands.list_models, "")
+    command("models", models.list_models, "")
     command("methods", commands.list_methods, "")
     return parser
 
 
 def _record(parser: ArgumentParser) -> None:
-    parser.add_argument("file", type=Path, help="text, .xlsx, .npy, .npz or .mat")
+    parser.add_argument(
+        "file", type=Path, help="text, .lvm, .xlsx, .npy, .npz, .mat, .wav, .h5 or .nc"
+    )
+    parser.add_argument("--columns", nargs="+", help="the measured columns; default all others")
+    parser.add_argument("--dt", type=float, help="the sampling step of a file that has no times")
+    _file_form(parser)
+
+
+def _file_form(parser: ArgumentParser) -> None:
     clock = parser.add_mutually_exclusive_group()
-    clock.add_argument("--time", help="the time column's name, or its number from 0")
+    clock.add_argument("--time", help="the time column's name or number from 0, or parts: 0,1,2")
     clock.add_argument(
         "--no-time", dest="time", action="store_const", const=False, help="number the samples"
     )
-    parser.add_argument("--columns", nargs="+", help="the measured columns; default all others")
+    parser.add_argument(
+        "--missing", nargs="+", action="extend", metavar="CODE", help="what marks a missing value"
+    )
     parser.add_argument(
         "--reverse", action="store_true", help="time runs backwards, as an age does"
     )

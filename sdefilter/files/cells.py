@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from sdefilter._numerics.arrays import Array, Booleans
+from sdefilter.errors import option
 
 MISSING = {"", "nan", "-nan", "na", "n/a", "n.a.", "#n/a", "<na>", "null", "none", "missing"}
 MISSING |= {"-", "--", "---", "–", "—", "?", "."}
@@ -16,7 +17,13 @@ DATE = re.compile(
     r"|\d\d?([-/.]\d\d?[-/.]|[-/. ][A-Za-z]{3,9}[-/. ])\d\d(\d\d)?\b"
     r"|[A-Z][a-z]{2,8}\.? \d\d?, \d{4}"
 )
-CLOCK = re.compile(r"\d+:\d\d(:\d\d)?([.,]\d+)?(\s?[AaPp][Mm])?")
+_NAMED_ZONE = r"Z|(?:GMT|UTC)(?: ?[+\-−]\d\d?(?::?\d\d)?)?"
+ZONE = re.compile(rf"{_NAMED_ZONE}|[+\-−]\d\d:\d\d")
+# An offset needs seconds or a name before it, since 10:00-11:00 is a span.
+CLOCK = re.compile(
+    r"\d+:\d\d(:\d\d([.,]\d+)?( ?[+-]\d\d:\d\d)?|[.,]\d+)?"
+    rf"(\s?[AaPp][Mm])?( ?(?:{_NAMED_ZONE}))?"
+)
 _CELLS_FOR_MARK = 1000  # enough to show the decimal mark, and quick in a long column
 _GROUPING = "'’\u00a0\u202f"
 _NUMBER = re.compile(
@@ -40,6 +47,22 @@ def is_value(cell: str) -> bool:
 
 def is_missing(cell: str) -> bool:
     return cell.lower() in MISSING
+
+
+def is_day(cell: str) -> bool:
+    """Whether a cell is a date without a time of day. A workbook gives it one of midnight."""
+    return bool(DATE.fullmatch(cell.removesuffix(" 00:00:00")))
+
+
+def is_date_then_clock(left: str, right: str) -> bool:
+    """Whether two cells are the halves of one timestamp."""
+    return is_day(left) and bool(CLOCK.fullmatch(right))
+
+
+def first_cell(column: pd.Series) -> str:
+    """The first cell that is not missing, if there is one near the top."""
+    line = column.head(100).first_valid_index()
+    return "" if line is None else str(column.loc[line]).strip()
 
 
 def may_be_grouped(cell: str) -> bool:
@@ -71,7 +94,8 @@ def numbers(column: pd.Series, decimal: Decimal) -> Array:
     )
     if mark is None:
         ambiguous = marked.str.contains(",") & marked.str.fullmatch(_GROUPED.pattern)
-        refuse(marked, ambiguous, "has a comma that may mark decimals or thousands; give decimal")
+        cause = f"has a comma that may mark decimals or thousands; give {option('decimal')}"
+        refuse(marked, ambiguous, cause)
         mark = "."
     plain, group = text.str.translate(_PLAIN), ",.".strip(mark)
     grouped = plain.str.fullmatch(rf"[+-]?[1-9]\d{{0,2}}(\{group}\d{{3}})+(\{mark}\d*)?")
@@ -79,7 +103,9 @@ def numbers(column: pd.Series, decimal: Decimal) -> Array:
     plain = plain.str.replace(group, "", regex=False).str.replace(mark, ".", regex=False)
     values = pd.to_numeric(plain.mask(absent), errors="coerce").to_numpy(dtype=float)
     bad = ~absent & (stray | ~np.isfinite(values) | ~text.str.fullmatch(_NUMBER.pattern))
-    refuse(column, bad, "is not a number; mend it, or choose other columns")
+    if bad.any():
+        advice = f"give {option('missing', text[bad].iloc[0])} if it marks a gap"
+        refuse(column, bad, f"is not a number; mend it, {advice}, or choose other columns")
     return values
 
 
@@ -103,4 +129,9 @@ def refuse(column: pd.Series, bad: "Booleans | pd.Series", cause: str) -> None:
         row = int(np.argmax(np.asarray(bad)))
         cell = column.iloc[row]
         shown = "a blank" if pd.isna(cell) else repr(str(cell))
-        raise ValueError(f"line {column.index[row]}, column {column.name!r}: {shown} {cause}")
+        raise ValueError(f"{place(column.index, row)}, column {column.name!r}: {shown} {cause}")
+
+
+def place(index: pd.Index, row: int) -> str:
+    """Where a row is in its file: "line 7" in text, and "row 7" in an array."""
+    return f"{index.name or 'line'} {index[row]}"

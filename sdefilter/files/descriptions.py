@@ -42,6 +42,8 @@ def read_description(path: Path) -> Table:
     with blaming(path):
         tables = tomllib.loads(read_utf8(path)[0].decode().translate(_TYPED))
         version = tables.pop("format_version", FORMAT_VERSION)
+        if not tables:
+            raise ValueError("it is empty; a model needs a system, or [drift] and [diffusion]")
         if version != FORMAT_VERSION:
             raise ValueError(f"format_version is {version!r}; this release reads {FORMAT_VERSION}")
         _table(tables, "the file", (*_MODEL_KEYS, "sensor", "prior", "study"))

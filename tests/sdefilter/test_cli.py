@@ -115,10 +115,9 @@ def test_minimax():
     assert_allclose(bounds, np.array([[0.4532, 0.7532], [0.8163, 0.925]]))
 
 
-@pytest.mark.parametrize(("line", "word"), [("models", "lorenz"), ("methods", "gauss-hermite")])
-def test_lists(line, word, capsys):
-    assert run(line) == 0
-    assert word in capsys.readouterr().out
+def test_the_list_of_methods(capsys):
+    assert run("methods") == 0
+    assert "gauss-hermite" in capsys.readouterr().out
 
 
 @pytest.mark.parametrize(

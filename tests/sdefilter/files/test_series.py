@@ -86,7 +86,7 @@ def test_legacy_code_page_and_loose_names(tmp_path):
         ("t,v\n23:59:59.5,1.5\n00:00:00,\n00:00:00.5,-2.25\n", "line 3.*midnight"),
         ("t;v\n0;1.120\n1;963\n", "line 2.*'1.120'"),
         ("t,a,b\n0,1,2\n1,2,3\n2,3", "line 4.*cut off"),
-        ("year,month,v\n2000,1,5\n2000,2,6\n2000,3,7\n", "time repeats"),
+        ("year,plot,v\n2000,1,5\n2000,2,6\n2000,3,7\n", "time repeats"),
         ("t,a,b\n0,1,\n1,2,\n", "'b' holds no value"),
     ],
 )

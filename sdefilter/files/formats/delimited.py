@@ -5,54 +5,67 @@ import itertools
 import re
 import warnings
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from sdefilter.errors import warn
 from sdefilter.files import cells
-from sdefilter.files.cells import MISSING, Decimal
-from sdefilter.files.layout import COMMENT, Layout, find_layout, split
+from sdefilter.files.cells import MISSING
+from sdefilter.files.formats.layout import COMMENT, Layout, find_layout, split
+from sdefilter.files.formats.table import Contents, Request, Table
+from sdefilter.files.sampling import step_in_remarks
 
 _COMMENT_LINE = re.compile(rb"\n" + COMMENT.encode())
 _SPELLINGS = sorted({case(word) for word in MISSING for case in (str, str.upper, str.title)})
 _TIMESTAMP = re.compile(r"\d{4}-\d\d-\d\d[ T]\d\d:\d\d:\d\d(\.\d+)?")
 _MOST_SPARE_COLUMNS = 16
+_SEPARATORS = {"\t": "tabs", ";": "semicolons", "|": "bars", ",": "commas", " ": "spaces"}
 
 
-class Table(NamedTuple):
-    frame: pd.DataFrame
-    """Indexed by line number. A column without a name has a blank one."""
-    decimal: Decimal = Decimal(".")
-
-
-def read_table(data: bytes, decimal: str | None, file: Path | None = None) -> Table:
+def read_delimited(data: bytes, request: Request, file: Path | None = None) -> Contents:
     """The table in UTF-8 text, of which `file` is an exact copy. Odd cells stay text."""
-    layout = find_layout(data, decimal)
+    layout = find_layout(data, request.decimal, request.missing)
     width = len(layout.names)
-    frame = _parse(data, layout, file).iloc[:, layout.skipped :]
+    above = list(itertools.islice(io.BytesIO(data), layout.first_line - 1))
+    comments = _comment_lines(data, sum(map(len, above)), layout.first_line)
+    frame = _parse(data, layout, file, above, comments).iloc[:, layout.skipped :]
     if (beyond := frame.iloc[:, width:].notna().to_numpy().any(axis=1)).any():
         raise ValueError(
             f"line {frame.index[beyond.argmax()]} has more than the {width} cell(s) of the table; "
             "if commas mark decimals, save the file with semicolons"
         )
     frame = frame.iloc[:, :width].set_axis(layout.names, axis=1)
+    hollow = None
     if frame.iloc[:, -1].hasnans:
-        frame = _without_blank_rows(frame, data)
+        frame, hollow = _without_blank_lines(frame, data)
         _check_short_rows(frame, data, layout)
     if layout.sampling:
         start, step = layout.sampling
         frame.isetitem(0, start + step * cells.numbers(frame.iloc[:, 0], layout.decimal))
-    return Table(frame, layout.decimal)
+    kind = f"text parted by {_SEPARATORS[layout.separator]}" if width > 1 else "text"
+    if layout.decimal.mark == ",":
+        kind += ", with decimal commas"
+    remarks = sum(bool(line.strip()) for line in above) - any(layout.names)
+    counts = {
+        "line(s) of titles, settings or units above the table": remarks,
+        "comment line(s) within the table": len(comments),
+        "column(s) of settings beside the table": layout.skipped,
+    }
+    return Contents(
+        kind,
+        [Table(frame, layout.decimal, hollow_line=hollow)],
+        [f"{count} {what}" for what, count in counts.items() if count > 0],
+        stated_step=step_in_remarks(line.decode() for line in above),
+    )
 
 
-def _parse(data: bytes, layout: Layout, file: Path | None) -> pd.DataFrame:
-    """The rows from the table's first on, indexed by line number and without the comments."""
-    first = layout.first_line
-    above = list(itertools.islice(io.BytesIO(data), first - 1))
-    start = sum(map(len, above))
-    comments = _comment_lines(data, start, first)
+def _parse(
+    data: bytes, layout: Layout, file: Path | None, above: list[bytes], comments: list[int]
+) -> pd.DataFrame:
+    """The rows after the lines `above`, indexed by line number and without the `comments`."""
+    first, start = layout.first_line, sum(map(len, above))
     if comments:
         data, start, file = _COMMENT_LINE.sub(b"\n", data[start:]), 0, None
     if any(line.count(b'"') % 2 for line in above):  # pandas would skip to the closing quote
@@ -115,12 +128,20 @@ def _options(layout: Layout, has_spaces: bool) -> dict[str, Any]:
     }
 
 
-def _without_blank_rows(frame: pd.DataFrame, data: bytes) -> pd.DataFrame:
-    if frame.shape[1] > 1:
-        filled = frame.notna().to_numpy().any(axis=1)
-        return frame if filled.all() else frame[filled]
-    # In a single column a blank line is a missing sample, unless nothing follows it.
-    return frame.loc[: data.rstrip(b" \t\r\n,;|").count(b"\n") + 1]
+def _without_blank_lines(frame: pd.DataFrame, data: bytes) -> tuple[pd.DataFrame, int | None]:
+    """The rows that may be samples, and the first of them that holds only separators.
+
+    In a single column a blank line is a missing sample, unless nothing follows it.
+    """
+    if not (empty := frame.isna().to_numpy().all(axis=1)).any():
+        return frame, None
+    frame = frame.loc[: data.rstrip(b" \t\r\n,;|").count(b"\n") + 1]
+    if frame.shape[1] == 1:
+        return frame, None
+    lines = data.split(b"\n")
+    texts = {n: lines[n - 1].strip(b" \r") for n in frame.index[empty[: len(frame)]]}
+    hollow = (n for n, text in texts.items() if text and not text.strip(b' \t,;|"'))
+    return frame.drop([n for n, text in texts.items() if not text]), next(hollow, None)
 
 
 def _check_short_rows(frame: pd.DataFrame, data: bytes, layout: Layout) -> None:

@@ -4,8 +4,8 @@ import re
 from typing import NamedTuple
 
 from sdefilter.errors import warn
-from sdefilter.files.cells import is_missing, is_value
-from sdefilter.files.times import TIME_UNIT, is_date_then_clock, named_as_time
+from sdefilter.files.cells import is_date_then_clock, is_missing, is_value
+from sdefilter.files.names import TIME_UNIT, named_as_time
 
 _UNIT = re.compile(
     r"|[\[(].*[\])]|-|%|[°º]?[pnuµμmkMG]?(s|V|A|Hz|m|g|K|C|N|W|Pa|Ω)([/^*·].*|\d.*)?"
@@ -70,7 +70,7 @@ def _are_units(row: list[str], before: list[str]) -> bool:
     """Whether `row` gives the units of the names in the row `before` it."""
     if not row or used(before) < used(row) or used(before) == 1 < used(row):
         return False
-    if all(map(_UNIT.fullmatch, row)):
+    if all(map(_UNIT.fullmatch, row)) or (row[:2] == ["yr", "mo"] and used(before) == used(row)):
         return True
     if len(before) == 1:
         return False

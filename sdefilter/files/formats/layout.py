@@ -7,10 +7,10 @@ import re
 import shlex
 from typing import NamedTuple
 
-from sdefilter.errors import warn
+from sdefilter.errors import option, warn
 from sdefilter.files import cells
 from sdefilter.files.cells import Decimal, is_missing, is_value
-from sdefilter.files.header import Row, commented_names, header_above, used
+from sdefilter.files.formats.header import Row, commented_names, header_above, used
 
 # A spreadsheet's error values start with # too, and must not vanish as comments.
 _ERRORS = r"(?i:N/A)|(?:DIV/0|VALUE|REF|NUM|NULL|SPILL|WERT|BEZUG|ZAHL)!|NAME\?|#+[,;\t]"
@@ -37,14 +37,17 @@ class Layout(NamedTuple):
     """The start and the increment, if the first column counts samples."""
 
 
-def find_layout(data: bytes, decimal: str | None) -> Layout:
-    """Judge the form of a row from the end of the file, and look for the first such row."""
+def find_layout(data: bytes, decimal: str | None, missing: frozenset[str]) -> Layout:
+    """Judge the form of a row from the end of the file, and look for the first such row.
+
+    `missing` holds further words for a missing value, in lower case.
+    """
     for count in (_USUAL_HEAD, _LONGEST_HEAD):
         head = list(itertools.islice(io.BytesIO(data), count))
         tail = data[max(sum(map(len, head)), len(data) - _TAIL_BYTES) :].split(b"\n")[1:]
         tail = tail[-_USUAL_HEAD:]
         lines, ending = ([line.decode().rstrip("\r\n") for line in p] for p in (head, tail))
-        if layout := _layout_of(lines, ending, decimal):
+        if layout := _layout_of(lines, ending, decimal, missing):
             return layout
     raise ValueError(f"it holds no table of numbers in its first {_LONGEST_HEAD:,} lines")
 
@@ -60,7 +63,9 @@ def split(line: str, separator: str) -> list[str]:
         return [line]
 
 
-def _layout_of(lines: list[str], ending: list[str], decimal: str | None) -> Layout | None:
+def _layout_of(
+    lines: list[str], ending: list[str], decimal: str | None, missing: frozenset[str]
+) -> Layout | None:
     """The layout shown by a file's first `lines` and its `ending`; None if no data begin there."""
     content = [(n, line) for n, line in enumerate(lines, 1) if _has_content(line)]
     late = [line for _, line in content] + list(filter(_has_content, ending))
@@ -68,7 +73,7 @@ def _layout_of(lines: list[str], ending: list[str], decimal: str | None) -> Layo
     separator = max(_SEPARATORS, key=lambda candidate: _fit(sample, candidate))
     if separator == "," and _is_one_column(content, sample, decimal):
         separator, decimal = ";", ","
-    rows = [(n, split(line, separator)) for n, line in content]
+    rows = [(n, _with_nan(split(line, separator), missing)) for n, line in content]
     # Tektronix can put its settings in three columns to the left of the data.
     skipped = 3 * bool(rows and rows[0][1][0] == "Record Length" and used(rows[0][1]) >= 5)
     rows = [(n, row[skipped:]) for n, row in rows if any(row[skipped:]) or row == [""]]
@@ -85,6 +90,12 @@ def _layout_of(lines: list[str], ending: list[str], decimal: str | None) -> Layo
     names = names or [""] * max(used(row) for _, row in rows[first:])
     mark = Decimal(decimal, True) if decimal else _decimal(rows[first:], typical, separator)
     return Layout(separator, *rows[first], skipped, names, mark, header.sampling)
+
+
+def _with_nan(row: list[str], missing: frozenset[str]) -> list[str]:
+    """A row with NaN for the `missing` words, unless it is a header that has one as a name."""
+    plain = ["NaN" if cell.lower() in missing else cell for cell in row] if missing else row
+    return plain if any(map(is_value, row)) or all(map(is_missing, plain)) else row
 
 
 def _is_comment(line: str) -> bool:
@@ -126,7 +137,9 @@ def _is_one_column(content: list[tuple[int, str]], sample: list[str], decimal: s
         return False
     if all(step > 0 for step in steps):
         number, line = content[len(above)]
-        raise ValueError(f"line {number}: {line!r} may be one number or two; give decimal")
+        raise ValueError(
+            f"line {number}: {line!r} may be one number or two; give {option('decimal')}"
+        )
     return True
 
 
@@ -164,5 +177,6 @@ def _decimal(rows: list[Row], typical: list[list[str]], separator: str) -> Decim
     if mark is None and separator == ";":
         pointed = ((n, c) for n, row in rows for c in row if "." in c and cells.may_be_grouped(c))
         for number, cell in itertools.islice(pointed, 1):
-            warn(f"line {number}: the point in {cell!r} is read as a decimal mark; give decimal")
+            advice = f"give {option('decimal')}"
+            warn(f"line {number}: the point in {cell!r} is read as a decimal mark; {advice}")
     return Decimal(mark)

@@ -1,0 +1,127 @@
+"""Which columns of a table are its time, and which its values."""
+
+import re
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from sdefilter import checks
+from sdefilter.errors import option, unknown
+from sdefilter.files import cells, split_dates
+from sdefilter.files.formats.table import Table
+from sdefilter.files.names import ends_with, loose, named_as_time
+
+Key = str | int
+"""A column's name, or its number from 0."""
+_COUNTERS = re.compile(r"[nki#]|index|idx|no\.?|nr\.?|row|samples?")
+
+
+class Column(NamedTuple):
+    """Which of a file's tables a column is in, and where in that."""
+
+    table: int
+    position: int
+
+
+class TimeColumns(NamedTuple):
+    """The position of the whole "time", or of each of its `split_dates.Parts`."""
+
+    parts: dict[str, int]
+    guessed: bool = False
+    """Whether nothing but its place speaks for it."""
+
+
+def names_of(table: Table) -> list[str]:
+    """The names of the columns. One that has none goes by its number."""
+    return [name or str(i) for i, name in enumerate(table.frame.columns)]
+
+
+def own_names(table: Table) -> list[str]:
+    """The same without the groups or structs that hold them."""
+    return [path[-1] for path in table.paths] or names_of(table)
+
+
+def matches(tables: Sequence[Table], wanted: Key) -> list[Column]:
+    """The columns meant by a number, or by a name: exactly if any matches so, or else loosely."""
+    every = [Column(k, i) for k, table in enumerate(tables) for i in range(table.frame.shape[1])]
+    if not isinstance(wanted, str):
+        return [every[checks.integer("a column's number", wanted, least=0, most=len(every) - 1)]]
+    names = [name for table in tables for name in names_of(table)]
+    paths = [path for table in tables for path in table.paths]
+    found = [i for i, name in enumerate(names) if name == wanted]
+    found = found or [i for i, name in enumerate(names) if loose(name) == loose(wanted)]
+    found = found or [i for i, path in enumerate(paths) if ends_with(path, wanted)]
+    if not found and wanted.isdecimal():
+        return matches(tables, int(wanted))
+    if not found:
+        raise ValueError(unknown("column", wanted, names))
+    return [every[i] for i in found]
+
+
+def only(tables: Sequence[Table], wanted: Key, found: Sequence[Column]) -> Column:
+    """The one column that was `found`."""
+    if len(found) > 1:
+        numbers = [sum(table.frame.shape[1] for table in tables[:k]) + i for k, i in found]
+        names = [names_of(tables[k])[i] for k, i in found]
+        if len(set(names)) == len(names):
+            raise ValueError(f"{wanted!r} may be any of {', '.join(names)}; choose one of these")
+        raise ValueError(f"columns {numbers} are all named {wanted!r}; choose one by its number")
+    return found[0]
+
+
+def filled(table: Table) -> list[int]:
+    """All columns but those that have neither a name nor a value."""
+    frame = table.frame
+    return [i for i, name in enumerate(frame.columns) if name or frame.iloc[:, i].notna().any()]
+
+
+def stated_time(table: Table, positions: Sequence[int]) -> TimeColumns:
+    """The time in the columns that the user chose."""
+    if len(positions) > 1:
+        return TimeColumns(split_dates.in_order(table.frame, positions))
+    parts = split_dates.with_neighbours(table.frame, positions[0])
+    return TimeColumns(parts or {"time": positions[0]})
+
+
+def default_time(table: Table, dayfirst: bool | None) -> TimeColumns | None:
+    """The columns that are marked or named as the time, or else the first of several."""
+    frame, names, used = table.frame, own_names(table), filled(table)
+    if table.time is not None:
+        return TimeColumns({"time": table.time})
+    main = named_as_time(names)
+    if table.sampling or (len(used) < 2 and (main is None or names[main] == "T")):
+        return None
+    first = used[0] if main is None else main
+    parts = split_dates.with_neighbours(frame, first) or split_dates.by_name(frame, names, main)
+    if not parts and all(name.isdecimal() for name in names):
+        parts = split_dates.by_values(frame, dayfirst)
+    if parts:
+        return TimeColumns(parts)
+    cell = cells.first_cell(frame.iloc[:, first])
+    is_date = cells.DATE.match(cell) or cells.CLOCK.fullmatch(cell)
+    return TimeColumns({"time": first}, guessed=main is None and not is_date)
+
+
+def refuse_an_age(name: str) -> None:
+    if re.match(r"age(\b|_)", name, re.IGNORECASE):
+        raise ValueError(
+            f"{name!r} is an age, so time runs backwards; give {option('reverse', True)}, "
+            f"or {option('time', name)} to take it as it stands"
+        )
+
+
+def is_row_counter(table: Table, position: int, nameless: bool, named: bool) -> bool:
+    """Whether the first column only counts the rows, under no name or under such as "n"."""
+    name, column = table.frame.columns[position], table.frame.iloc[:, position]
+    fits = named and _COUNTERS.fullmatch(loose(name)) if name else nameless
+    return bool(
+        position == 0 and fits and column.dtype.kind in "if" and (np.diff(column) == 1).all()
+    )
+
+
+def rising(frame: pd.DataFrame, positions: Iterable[int]) -> list[int]:
+    """Those of the columns that could be a time, since they rise from every row to the next."""
+    numeric = (i for i in positions if frame.dtypes.iloc[i].kind in "iuf")
+    return [i for i in numeric if (np.diff(frame.iloc[:, i].to_numpy(dtype=float)) > 0).all()]

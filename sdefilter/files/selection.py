@@ -1,0 +1,130 @@
+"""Which tables of a file are read, with which of their columns."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from sdefilter.errors import option, warn
+from sdefilter.files import columns
+from sdefilter.files.channels import Options, default_values, without_empty_rows
+from sdefilter.files.columns import Column, Key, TimeColumns
+from sdefilter.files.formats.table import Contents, Table
+from sdefilter.files.names import ends_with
+
+_MUCH_SHORTER = 10  # times; such an array holds settings or flags, and not the record
+
+
+class Selection(NamedTuple):
+    tables: list[Table]
+    times: list[TimeColumns | None]
+    """Of each table."""
+    values: list[Column]
+    skipped: list[str]
+
+
+def select(
+    contents: Contents, time: Sequence[Key], wanted: Sequence[Key] | None, options: Options
+) -> Selection:
+    """The `wanted` columns, or else all that make one record. `time` is empty unless stated."""
+    for name, reason in contents.unread.items():
+        asked = [key for key in (*time, *(wanted or ())) if isinstance(key, str)]
+        if any(ends_with(name.replace("/", ".").split("."), key) for key in asked):
+            raise ValueError(f"{name!r} cannot be read: {reason}")
+    if not contents.tables:
+        reasons = [f"{name or 'the array'!r}: {why}" for name, why in contents.unread.items()]
+        raise ValueError("; ".join(["it holds no column of numbers", *reasons]))
+    tables, times = _with_times(contents.tables, time, options)
+    skipped = [*contents.skipped, *(f"{k!r}, as {why}" for k, why in contents.unread.items())]
+    if wanted is not None:
+        values = [columns.only(tables, key, columns.matches(tables, key)) for key in wanted]
+        _require_one_record(tables, times, sorted({column.table for column in values}), options)
+        others = [
+            repr(name)
+            for k, table in enumerate(tables)
+            for i, name in enumerate(columns.names_of(table))
+            if (k, i) not in values and i not in getattr(times[k], "parts", {}).values()
+        ]
+        skipped += [f"{', '.join(others)}, not chosen"] if others else []
+        return Selection(tables, times, values, skipped)
+    for name, reason in contents.unread.items():
+        warn(f"{name!r} is left out: {reason}")
+    values = []
+    kept, reasons_by_table = _main_tables(tables, times)
+    for k, reason in reasons_by_table.items():
+        names = ", ".join(map(repr, columns.names_of(tables[k])))
+        warn(f"{names} is left out: {reason}; {option('columns')} can choose it")
+        skipped.append(f"{names}, as {reason}")
+    _require_one_record(tables, times, kept, options)
+    for k in kept:
+        positions, notes = default_values(tables[k], times[k], options)
+        values += [Column(k, i) for i in positions]
+        skipped += notes
+    return Selection(tables, times, values, skipped)
+
+
+def _with_times(
+    tables: Sequence[Table], time: Sequence[Key], options: Options
+) -> tuple[list[Table], list[TimeColumns | None]]:
+    """The time columns of each table. One name, such as "t", may stand for one in each."""
+    if len(time) == 1 and not any(time[0] in table.frame.columns for table in tables):
+        time = time[0].split(",") if isinstance(time[0], str) else time  # as a flag lists parts
+    stated = [(key, columns.matches(tables, key)) for key in time]
+    cleaned, times = [], []
+    for k, table in enumerate(tables):
+        dense = without_empty_rows(table)
+        own = [(key, [c for c in found if c.table == k]) for key, found in stated]
+        if own and all(found for _, found in own):
+            positions = [columns.only(tables, key, found).position for key, found in own]
+            found_time: TimeColumns | None = columns.stated_time(dense, positions)
+        elif options.numbered or dense.frame.empty:
+            found_time = None
+        else:
+            found_time = columns.default_time(dense, options.dayfirst)
+        if found_time and found_time.guessed:
+            if options.dt is not None:
+                found_time = None
+            elif not options.reverse:
+                columns.refuse_an_age(columns.names_of(table)[found_time.parts["time"]])
+        cleaned.append(dense if found_time else table)
+        times.append(found_time)
+    return cleaned, times
+
+
+def _is_timed(table: Table, time: TimeColumns | None) -> bool:
+    return bool(table.sampling or table.time is not None or (time and not time.guessed))
+
+
+def _main_tables(
+    tables: Sequence[Table], times: Sequence[TimeColumns | None]
+) -> tuple[list[int], dict[int, str]]:
+    """Those that are read by default, and why each other one is not."""
+    longest = max(len(table.frame) for table in tables)
+    reasons = {
+        k: f"it has {len(table.frame)} rows beside {longest}"
+        for k, table in enumerate(tables)
+        if _MUCH_SHORTER * len(table.frame) < longest
+    }
+    long = [k for k in range(len(tables)) if k not in reasons]
+    timed = [k for k in long if _is_timed(tables[k], times[k])]
+    if any(tables[k].sampling or tables[k].frame.shape[1] > 1 for k in timed):
+        reasons |= {
+            k: f"no time has its {len(tables[k].frame)} rows" for k in long if k not in timed
+        }
+    return [k for k in long if k not in reasons], reasons
+
+
+def _require_one_record(
+    tables: Sequence[Table], times: Sequence[TimeColumns | None], used: list[int], options: Options
+) -> None:
+    """Several tables can be merged only by their times, or by having one length."""
+    timed = [_is_timed(table, time) for table, time in zip(tables, times, strict=True)]
+    by_row = options.numbered or options.dt is not None
+    lengths = {columns.names_of(tables[k])[-1]: len(tables[k].frame) for k in used}
+    if len(used) > 1 and (
+        len(set(lengths.values())) > 1 if by_row else not all(timed[k] for k in used)
+    ):
+        raise ValueError(
+            f"its arrays must be columns of one length, or each have a time; got the lengths "
+            f"{lengths}. Choose among them with {option('columns')}"
+        )
+    if not by_row and any(timed) and len(used) == 1 and not timed[used[0]] and not times[used[0]]:
+        warn(f"the samples are numbered from 0, since no time in the file fits {lengths}")

@@ -1,0 +1,247 @@
+import gzip
+import wave
+from pathlib import Path
+
+import h5py
+import numpy as np
+import pandas as pd
+import pytest
+import scipy.io
+import xarray as xr
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy.io import savemat, wavfile
+
+import sdefilter as sf
+
+SAMPLES = Path(__file__).with_name("samples")
+T, A, B = np.array([[0, 0.25, 0.5, 0.75], [0.5, -0.25, 0.125, 1], [4, 2, 3, 1]])
+
+
+def assert_series(series, t, **columns):
+    assert series.names == list(columns)
+    assert_allclose(series.t, t, rtol=1e-14)
+    assert_allclose(series.y.T, list(columns.values()), rtol=1e-14)
+
+
+def test_the_samples():
+    assert_series(sf.read_series(SAMPLES / "strain.hdf5"), 100 + T, Strain=A)
+    assert_series(sf.read_series(SAMPLES / "series.nc"), T, v=A)
+    tone = {"0": [0, 1000, 2000, -1000, -2000, 500]}
+    assert_series(sf.read_series(SAMPLES / "tone.wav"), np.arange(6) / 8000, **tone)
+
+
+@pytest.mark.parametrize("width", [1, 2, 3, 4])
+def test_wav_integers_are_as_stored(tmp_path, width):
+    top = 2 ** (8 * width - 1)
+    frames = [[0, 255], [128, 7]] if width == 1 else [[-top, top - 1], [-1, 7]]
+    with wave.open(str(tmp_path / "a.wav"), "wb") as out:
+        out.setparams((2, width, 4, 0, "NONE", ""))
+        words = (v.to_bytes(width, "little", signed=width > 1) for row in frames for v in row)
+        out.writeframes(b"".join(words))
+    series = sf.read_series(tmp_path / "a.wav")
+    assert (series.t.tolist(), series.y.tolist()) == ([0, 0.25], frames)
+
+
+def test_wav_floats_and_a_file_cut_off(tmp_path):
+    wavfile.write(file := tmp_path / "a.wav", 4, np.float32([A, B]).T)
+    assert_series(sf.read_series(file, columns=1), T, **{"1": B})
+    file.write_bytes(file.read_bytes()[:-8])
+    with pytest.warns(sf.FilterWarning, match="cut off"):
+        assert len(sf.read_series(file).t) == 3
+
+
+def hdf5(tmp_path, datasets, attributes=()):
+    with h5py.File(tmp_path / "a.h5", "w") as root:
+        root.update(datasets)
+        for name in attributes:
+            root[name].attrs.update(attributes[name])
+    return tmp_path / "a.h5"
+
+
+@pytest.mark.parametrize(
+    ("datasets", "attributes"),
+    [
+        ({"a": A, "b": B, "time": T, "gain": 2, "who": "lab"}, {}),
+        ({"t": T, "run/a": A, "run/deep/b": B}, {}),
+        ({"one/t": T, "one/a": A, "two/t": T, "two/b": B}, {}),
+        ({"log": np.rec.fromarrays([T, A, B], names="t,a,b")}, {}),
+        ({"run/a": A, "run/b": B}, {"run": {"sample_rate": 4}}),
+        ({"a": A[None], "b": B}, {"a": {"x0": 0, "dx": 0.25}, "/": {"fs": "4"}}),
+        ({"a": 8 * A - 8, "b": B, "t": T}, {"a": {"scale_factor": 0.125, "add_offset": 1}}),
+    ],
+)
+def test_hdf5_layouts(tmp_path, datasets, attributes):
+    assert_series(sf.read_series(hdf5(tmp_path, datasets, attributes)), T, a=A, b=B)
+
+
+def test_hdf5_with_more_than_one_record(tmp_path):
+    spacings = {"s/strain": {"Xspacing": 0.01}, "q/mask": {"Xstart": 7, "Xspacing": 0.25}}
+    datasets = {"s/strain": np.ones(100), "q/mask": B, "images": np.ones((3, 3, 3))}
+    file = hdf5(tmp_path, datasets | {"gone": h5py.SoftLink("/nowhere")}, spacings)
+    with pytest.warns(sf.FilterWarning) as heard:
+        assert sf.read_series(file).names == ["strain"]
+    assert [str(w.message).split()[0] for w in heard] == ["'gone'", "'images'", "'mask'"]
+    assert_series(sf.read_series(file, columns="/q/mask"), 7 + T, mask=B)
+    with pytest.raises(ValueError, match=r"shape \(3, 3, 3\)"):
+        sf.read_series(file, columns="images")
+
+
+def test_hdf5_times_as_a_scale_as_text_or_by_choice(tmp_path):
+    file = hdf5(tmp_path, {"a": A, "z": T})
+    with pytest.raises(ValueError, match="time='z'"):
+        sf.read_series(file)
+    assert_series(sf.read_series(file, time="z"), T, a=A)
+    with h5py.File(file, "a") as root:
+        root["z"].make_scale()
+        root["a"].dims[0].attach_scale(root["z"])
+    assert_series(sf.read_series(file), T, a=A)
+    stamps = [f"2024-01-01T00:00:{s:05.2f}" for s in T]
+    assert_series(sf.read_series(hdf5(tmp_path, {"a": A, "time": stamps})), T, a=A)
+
+
+@pytest.mark.parametrize("engine", ["scipy", "h5netcdf"])
+def test_netcdf_fill_values_packing_and_dates(tmp_path, engine):
+    dates, gappy = pd.Timestamp("2020-02-28") + pd.to_timedelta(4 * T, "D"), [1.5, np.nan, 2, 3]
+    data = {"a": ("when", gappy), "b": (("site", "when"), [A, B]), "height": 2.0}
+    packed = {"dtype": "i2", "scale_factor": 0.5, "add_offset": 1.0, "_FillValue": -99}
+    dataset = xr.Dataset(data, {"when": dates, "site": [10, 20]})
+    dataset.to_netcdf(tmp_path / "a.nc", engine=engine, encoding={"a": packed})
+    assert_series(sf.read_series(tmp_path / "a.nc"), 4 * 86_400 * T, a=gappy, b0=A, b1=B)
+
+
+def test_netcdf_calendars_groups_and_values_never_written(tmp_path):
+    time = ("time", 4 * T, {"units": "hours since 0001-01-01", "calendar": "noleap"})
+    a = ("time", [1, 9.969209968386869e36, -5, 2], {"valid_min": 0.0})
+    file, plain = tmp_path / "a.nc", {"a": {"_FillValue": None}}
+    xr.Dataset({"a": a}, {"time": time}).to_netcdf(file, engine="h5netcdf", encoding=plain)
+    xr.Dataset({"b": ("time", B)}).to_netcdf(file, "a", group="inner", engine="h5netcdf")
+    assert_series(sf.read_series(file), 4 * 3600 * T, a=[1, np.nan, np.nan, 2], b=B)
+
+
+def test_netcdf_channels_with_their_own_epochs(tmp_path):
+    fast = ("fast", [0, 30, 60], {"units": "seconds since 2020-01-01 00:01:00"})
+    slow = ("slow", [0, 1], {"units": "minutes since 2020-01-01"})
+    dataset = xr.Dataset({"a": ("fast", A[:3]), "b": ("slow", B[:2])}, {"fast": fast, "slow": slow})
+    dataset.to_netcdf(tmp_path / "a.nc", engine="scipy")
+    with pytest.warns(sf.FilterWarning, match="different times"):
+        series = sf.read_series(tmp_path / "a.nc")
+    assert_series(series, [0, 60, 90, 120], a=[np.nan, *A[:3]], b=[*B[:2], np.nan, np.nan])
+    assert_array_equal(sf.read_series(tmp_path / "a.nc", columns="b").t, [0, 60])
+
+
+def matlab(tmp_path, **variables):
+    savemat(tmp_path / "a.mat", variables, do_compression=True)
+    return tmp_path / "a.mat"
+
+
+def structs(fields, *rows):
+    return np.array(list(rows), [(field, "O") for field in fields.split()])
+
+
+def test_matlab_structs_with_the_same_fields(tmp_path):
+    file = matlab(tmp_path, ch1={"t": T, "y": A}, ch2={"t": T, "y": B})
+    for time in (None, "t", "ch1.t"):
+        assert_series(sf.read_series(file, time=time), T, **{"ch1.y": A, "ch2.y": B})
+    with pytest.raises(ValueError, match=r"any of ch1\.y, ch2\.y"):
+        sf.read_series(file, columns="y")
+    file = matlab(tmp_path, ch=structs("t y", (T, A), (T[:2] + 0.75, B[:2])))
+    with pytest.warns(sf.FilterWarning, match="different times"):
+        series = sf.read_series(file)
+    assert_array_equal(series.t, [*T, 1])
+    assert_array_equal(series.y.T, [[*A, np.nan], [np.nan] * 3 + [4, 2]])
+    assert_series(sf.read_series(file, columns="ch(2).y"), [0.75, 1], **{"ch(2).y": B[:2]})
+
+
+def test_what_simulink_and_loggers_save(tmp_path):
+    signals = structs("values dimensions label", (A[None, None], [1, 1], "a"), (B, 1, "b"))
+    file = matlab(tmp_path, out={"time": T, "signals": signals, "blockName": "m/Scope"})
+    assert_series(sf.read_series(file), T, a=A, b=B)
+    file = matlab(tmp_path, out={"time": [], "signals": {"values": A, "label": ""}}, tout=T)
+    assert_series(sf.read_series(file), T, values=A)
+    assert_series(
+        sf.read_series(matlab(tmp_path, log=structs("t a", *zip(T, A, strict=True)))), T, a=A
+    )
+    long = np.arange(100.0)
+    assert_series(sf.read_series(matlab(tmp_path, ans=[long, -long / 7])), long, ans1=-long / 7)
+    with pytest.warns(sf.FilterWarning, match=r"'fs'; dt=0\.25 "):
+        assert_series(sf.read_series(matlab(tmp_path, a=A, fs=4)), range(4), a=A)
+
+
+def test_files_that_matlab_itself_wrote(tmp_path):
+    folder = Path(scipy.io.__file__).parent / "matlab/tests/data"
+    if not folder.is_dir():
+        pytest.skip("this SciPy has no test data")
+    series = sf.read_series(folder / "testhdf5_7.4_GLNX86.mat")
+    assert_allclose(series.y[:, 0], np.arange(9) * np.pi / 4)
+    header = 128  # bytes, after which variables simply follow each other
+    handles = (folder / "some_functions.mat").read_bytes()
+    file = matlab(tmp_path, t=T, v=A)
+    file.write_bytes(handles + file.read_bytes()[header:])
+    assert_series(sf.read_series(file), T, v=A)
+
+
+def test_matlab_version_7_3(tmp_path):
+    with h5py.File(file := tmp_path / "a.mat", "w", userblock_size=512) as root:
+
+        def put(name, values, kind="double"):
+            root[name] = np.atleast_2d(values).T
+            root[name].attrs["MATLAB_class"] = np.bytes_(kind)
+            return root[name].ref
+
+        put("run/time", T[:, None])
+        put("pair", np.column_stack([A, B]))
+        put("who", np.uint16([108, 97, 98, 115]), "char")
+        put("stamps", np.uint32([1, 2, 3, 4]), "datetime")
+        root.create_group("f").attrs["MATLAB_class"] = np.bytes_("function_handle")
+        values = [put("#refs#/a", A), put("#refs#/b", B)]
+        root["run/signals/values"] = np.array(values, h5py.ref_dtype)[:, None]
+    with file.open("r+b") as out:
+        out.write(b"MATLAB 7.3 MAT-file")
+    with pytest.warns(sf.FilterWarning, match="'stamps' is left out: it is a MATLAB datetime"):
+        series = sf.read_series(file)
+    assert_series(series, T, pair0=A, pair1=B, **{"values(1)": A, "values(2)": B})
+
+
+@pytest.mark.parametrize(
+    "name", ["a.mat", "strain.hdf5", "series.nc", "tone.wav", "a.npz", "a.xlsx"]
+)
+def test_a_damaged_file_is_refused_in_plain_words(tmp_path, name):
+    matlab(tmp_path, t=T, a=A)
+    np.savez_compressed(tmp_path / "a.npz", t=T, a=A)
+    pd.DataFrame({"t": T, "a": A}).to_excel(tmp_path / "a.xlsx")
+    whole = ((tmp_path if name.startswith("a.") else SAMPLES) / name).read_bytes()
+    (tmp_path / name).write_bytes(whole[: len(whole) * 2 // 3])
+    with pytest.raises(ValueError, match=f"{name}: .*may be damaged"):
+        sf.read_series(tmp_path / name)
+
+
+def test_a_matlab_file_with_a_broken_stream(tmp_path):
+    stored = (file := matlab(tmp_path, t=T, a=A)).read_bytes()
+    file.write_bytes(stored[:140] + bytes(8) + stored[148:])
+    with pytest.raises(ValueError, match="may be damaged"):
+        sf.read_series(file)
+
+
+@pytest.mark.parametrize(
+    ("content", "kind"),
+    [
+        (gzip.compress(b"t,v\n0,1\n"), "gzip"),
+        (b"\xd0\xcf\x11\xe0\xa1\xb1\x1a\xe1" + bytes(99), r"\.xls"),
+        (np.random.default_rng(0).bytes(1000), "unknown kind"),
+        (np.sin(np.arange(500)).tobytes(), "unknown kind"),
+        (np.arange(500.0).tobytes(), "unknown kind"),
+        (np.arange(200, dtype="i2").tobytes(), "unknown kind"),
+    ],
+    ids=range(6),
+)
+def test_a_binary_file_of_another_kind_is_called_that(tmp_path, content, kind):
+    (tmp_path / "a.dat").write_bytes(content)
+    with pytest.raises(ValueError, match=f"it is a binary file.*{kind}"):
+        sf.read_series(tmp_path / "a.dat")
+
+
+def test_the_content_decides_and_not_the_name(tmp_path):
+    (tmp_path / "a.txt").write_bytes((SAMPLES / "series.nc").read_bytes())
+    assert_series(sf.read_series(tmp_path / "a.txt"), T, v=A)
+    np.savetxt(tmp_path / "a.mat", np.column_stack([T, A]))  # as by save -ascii
+    assert_series(sf.read_series(tmp_path / "a.mat"), T, **{"1": A})
