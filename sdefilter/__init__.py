@@ -45,7 +45,9 @@ if TYPE_CHECKING:
     from sdefilter.studies.compare import Comparison, compare
     from sdefilter.studies.detect import detect, detection_study
     from sdefilter.studies.experiment import Experiment, Records, Track
-    from sdefilter.studies.fit.likelihood import Fit, fit
+    from sdefilter.studies.fit.likelihood import Likelihood, likelihood
+    from sdefilter.studies.fit.maximum import fit
+    from sdefilter.studies.fit.result import Fit
     from sdefilter.studies.forward import fokker_planck
     from sdefilter.studies.sweep.run import sweep
     from sdefilter.studies.sweep.saved import load_sweep, save_sweep
@@ -63,9 +65,11 @@ _ON_USE = {
     "Records": "studies.experiment",
     "Track": "studies.experiment",
     "Comparison": "studies.compare",
-    "Fit": "studies.fit.likelihood",
+    "Fit": "studies.fit.result",
+    "Likelihood": "studies.fit.likelihood",
+    "likelihood": "studies.fit.likelihood",
     "compare": "studies.compare",
-    "fit": "studies.fit.likelihood",
+    "fit": "studies.fit.maximum",
     "detect": "studies.detect",
     "detection_study": "studies.detect",
     "cramer_rao_bound": "studies.bound",
@@ -100,6 +104,7 @@ __all__ = [
     "Grid",
     "Input",
     "Interval",
+    "Likelihood",
     "Model",
     "Multimoment",
     "Output",
@@ -124,6 +129,7 @@ __all__ = [
     "estimate",
     "fit",
     "fokker_planck",
+    "likelihood",
     "load_sweep",
     "read_series",
     "run_generators",

@@ -40,7 +40,7 @@ MODULES = {
     "sdefilter.stationary": "sdefilter.simulation.stationary",
     "sdefilter.studies.comparison": "sdefilter.studies.compare",
     "sdefilter.studies.detection": "sdefilter.studies.detect",
-    "sdefilter.studies.fitting": "sdefilter.studies.fit.likelihood",
+    "sdefilter.studies.fitting": "sdefilter.studies.fit.maximum",
     "sdefilter.studies.saved": "sdefilter.studies.sweep.saved",
     "sdefilter.studies.sweeping": "sdefilter.studies.sweep.run",
     "sdefilter.studies.threshold": "sdefilter.studies.sweep.threshold",

@@ -128,21 +128,21 @@ class Pace:
 
 
 def progress(
-    total: int, label: str, unit: str = "sample", on_any_thread: bool = False
+    total: int | None, label: str, unit: str = "sample", on_any_thread: bool = False
 ) -> AbstractContextManager[Callable[[int], object]]:
-    """A function that counts work done. On a terminal, a long run shows a bar.
+    """A function that counts work done. On a terminal, a long run shows a bar, or a count.
 
     By default only the main thread shows one, since a study's workers would each show their own.
     """
     on_terminal = sys.stderr is not None and sys.stderr.isatty()
     on_main_thread = threading.current_thread() is threading.main_thread()
-    if total > 100 and on_terminal and (on_main_thread or on_any_thread):
+    if (total is None or total > 100) and on_terminal and (on_main_thread or on_any_thread):
         return _bar(total, label, unit)
     return nullcontext(lambda done: None)
 
 
 @contextmanager
-def _bar(total: int, label: str, unit: str) -> Iterator[Callable[[int], object]]:
+def _bar(total: int | None, label: str, unit: str) -> Iterator[Callable[[int], object]]:
     from tqdm import tqdm
 
     with tqdm(total=total, desc=label, unit=unit, delay=_BAR_DELAY, leave=False) as bar:

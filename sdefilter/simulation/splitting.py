@@ -110,7 +110,7 @@ def _step_kernel(
         offset = offset - program.apply("floor", offset / period) * period
         if not domain.periodic:
             offset = program.minimum(offset, period - offset)
-        return np.array([domain.lower + offset])
+        return np.array([domain.lower + offset, *x[1:]])  # a fit appends its parameters
 
     x = diffusion_substep(program.read(len(state)), t)
     x = confined(runge_kutta(lambda at, when: program.evaluate(drift, at, when), x, t, h))

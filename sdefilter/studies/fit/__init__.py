@@ -1,1 +1,1 @@
-"""Maximum likelihood: `likelihood` sets the problem up, and `search` finds the peak."""
+"""Maximum likelihood, and the calibration of a model to a record's units."""

@@ -1,4 +1,4 @@
-"""The search for the maximum of a log-likelihood, and the check that it is one.
+"""The search for the maximum of a smooth log-likelihood, and the check that it is one.
 
 L-BFGS-B comes near the peak. Newton steps on finite differences finish, and their Hessian is the
 observed information, whose inverse is the covariance (Efron and Hinkley 1978). Where they fail,
@@ -6,12 +6,14 @@ Nelder–Mead moves on. The cost is −loglik, in nats.
 """
 
 import itertools
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
-from sdefilter._numerics.arrays import Array, Booleans
+from sdefilter._numerics.arrays import Array
+from sdefilter.errors import option
+from sdefilter.studies.fit.objective import Objective
+from sdefilter.studies.fit.trials import Peak, Spent, Trials, most_involved, not_determined
 
 # Newton steps, or restarts of Nelder–Mead, before giving up. Two or three are usual.
 _ROUNDS = 6
@@ -31,10 +33,8 @@ _LEAST_FALL, _MOST_FALL = 0.6, 1.6
 _CAP_GAINS, _CAP_NATS = 10, 1e3
 
 # The rest are lengths in u, where 0.01 changes a parameter by about 1 %.
-# A parameter that may change sign moves by factors down to this share of its start, then linearly.
-_LINEAR_SHARE = 1 / 4
-# Nearer than this is on the bound.
-_ON_BOUND = 1e-7
+# A point further than this from the best, a factor of 50, is not tried: it may be very stiff.
+_LONGEST_LEAP = 4.0
 # For L-BFGS-B's forward differences: long enough to rise above the filter's roughness.
 _GRADIENT_STEP = 1e-5
 # Nelder–Mead starts wide enough to leave a ripple, and ends where a Newton step can take over.
@@ -47,11 +47,11 @@ _PROBE_TRIES, _PROBE_FACTORS = 6, (0.03, 10)
 _NEWTON_SHARES = (1.0, 0.3)
 
 
-class Outcome(NamedTuple):
+class _Outcome(NamedTuple):
     """How a search ended."""
 
     cov: Array
-    """(n, n) covariance of the parameters; NaN where it is not known."""
+    """(n, n) covariance of u; NaN where it is not known."""
     failure: str = ""
     """Why the best point is not a maximum, or empty if it is one."""
 
@@ -64,88 +64,58 @@ class _Probe(NamedTuple):
     down: float
 
 
-class _Spent(Exception):
-    """The budget of evaluations is used up."""
+def search(objective: Objective, start: Array, trials: Trials, most: float) -> Peak:
+    """Climb from `start` (n,), in u, in at `most` so many evaluations."""
+    climb = _Search(objective, start, trials, most)
+    cov, failure = climb.run()
+    return Peak(objective, climb.best, -climb.least_cost, cov, failure)
 
 
-class Search:
-    """Minimises the cost in coordinates u that do not depend on the parameters' units.
+class _Search:
+    """Minimises the cost, and remembers the best point."""
 
-    A `positive` parameter is start·exp(u). Any other is unit·sinh(u), which also moves by factors
-    but can change sign. `start` and `positive` are (n,), and `limits` is (n, 2).
-    """
-
-    def __init__(
-        self,
-        loglik: Callable[[Array], float],
-        start: Array,
-        limits: Array,
-        positive: Booleans,
-        budget: int,
-    ) -> None:
-        self._loglik, self._positive, self._budget, self._limits = loglik, positive, budget, limits
-        self._unit = np.where(start == 0, 1.0, np.abs(start) * np.where(positive, 1, _LINEAR_SHARE))
-        self._lower, self._upper = (self._coordinates(ends) for ends in limits.T)
-        self._best, self.least_cost, self.evaluations = self._coordinates(start), np.inf, 0
-
-    def _coordinates(self, values: Array) -> Array:
-        with np.errstate(divide="ignore"):
-            ratio = values / self._unit
-            return np.where(self._positive, np.log(ratio.clip(0)), np.arcsinh(ratio))
-
-    def _parameters(self, u: Array) -> Array:
-        with np.errstate(over="ignore"):
-            values = self._unit * np.where(self._positive, np.exp(u), np.sinh(u))
-        return values.clip(*self._limits.T)
-
-    @property
-    def values(self) -> Array:
-        """(n,) the best parameters so far."""
-        return self._parameters(self._best)
-
-    def on_bound(self) -> Booleans:
-        """(n,) which of them lie on a bound."""
-        return self._room(self._best) < _ON_BOUND
-
-    def _room(self, u: Array) -> Array:
-        """(n,) distance to the nearer bound."""
-        return np.minimum(u - self._lower, self._upper - u)
+    def __init__(self, objective: Objective, start: Array, trials: Trials, most: float) -> None:
+        self._objective, self._parameters, self._trials = objective, objective.parameters, trials
+        self._last = min(trials.used + most, trials.budget)
+        self._lower, self._upper = self._parameters.box
+        self.best, self.least_cost = start, np.inf
 
     def _cost(self, u: Array) -> float:
-        """−loglik, or infinity where the filter fails. The best point is remembered."""
-        if self.evaluations == self._budget:
-            raise _Spent
-        self.evaluations += 1
-        cost = -self._loglik(self._parameters(u))
-        if not np.isfinite(cost):
+        """−loglik, or infinity where the filter fails."""
+        if self._trials.used >= self._last:
+            raise Spent
+        if np.abs(u - self.best).max() > _LONGEST_LEAP:
             return np.inf
+        cost = -float(self._trials.logliks(self._objective, [u])[0])
         if cost < self.least_cost:
-            self._best, self.least_cost = np.clip(u, self._lower, self._upper), cost
+            self.best, self.least_cost = np.clip(u, self._lower, self._upper), cost
         return cost
 
-    def run(self, names: list[str]) -> Outcome:
-        """Search from the start. `names` are the parameters', for the messages."""
+    def run(self) -> _Outcome:
+        unknown = np.full((len(self.best),) * 2, np.nan)
         try:
+            if not np.isfinite(self._cost(self.best)):
+                return _Outcome(unknown, "the filter fails at the start")
             self._quasi_newton()
             for attempt in range(_ROUNDS):
                 before = self.least_cost
-                cov, failure = self._newton(names)
+                cov, failure = self._newton()
                 if not failure:
-                    return Outcome(cov)
+                    return _Outcome(cov)
                 if before - self.least_cost > _ENOUGH and np.isfinite(cov).any():
                     continue
                 self._nelder_mead()
                 if attempt and before - self.least_cost < _STALLED:
                     break
-        except _Spent:
-            failure = f"it used all {self._budget} evaluations; raise max_evaluations"
-        return Outcome(np.full((len(names),) * 2, np.nan), failure)
+        except Spent:
+            failure = self._trials.spent
+        return _Outcome(unknown, failure)
 
     def _quasi_newton(self) -> None:
         """L-BFGS-B on a third of the budget, until it stalls: Newton's step finishes for less."""
         from scipy.optimize import Bounds, minimize
 
-        first = previous = self._cost(self._best)
+        first = previous = self.least_cost
 
         def capped_cost(u: Array) -> float:
             return min(self._cost(u) - first, _CAP_GAINS * (first - self.least_cost) + _CAP_NATS)
@@ -156,12 +126,13 @@ class Search:
                 raise StopIteration
             previous = self.least_cost
 
+        most = int(self._last - self._trials.used) // 3
         # The tiny ftol leaves the stopping to the callback. A rough cost defeats any line search,
         # so maxls cuts that short.
-        options = {"eps": _GRADIENT_STEP, "ftol": 1e-9, "maxls": 12, "maxfun": self._budget // 3}
+        options = {"eps": _GRADIENT_STEP, "ftol": 1e-9, "maxls": 12, "maxfun": most}
         minimize(
             capped_cost,
-            self._best,
+            self.best,
             method="L-BFGS-B",
             bounds=Bounds(self._lower, self._upper),
             options=options,
@@ -172,13 +143,13 @@ class Search:
         """From a simplex at the best point, whose edges point away from the nearer bounds."""
         from scipy.optimize import Bounds, minimize
 
-        u, box = self._best, Bounds(self._lower, self._upper)
+        u, box = self.best, Bounds(self._lower, self._upper)
         edges = np.where(self._upper - u > u - self._lower, _SIMPLEX_EDGE, -_SIMPLEX_EDGE)
         simplex = np.vstack([u, u + np.diag(edges)])
         options = {"initial_simplex": simplex, "fatol": _STALLED, "xatol": _LAST_SIMPLEX_EDGE}
         minimize(self._cost, u, method="Nelder-Mead", bounds=box, options=options)
 
-    def _newton(self, names: list[str]) -> Outcome:
+    def _newton(self) -> _Outcome:
         """One Newton step, −H⁻¹g, in the parameters that are off their bounds.
 
         With the cost c and the probes' steps sᵢ as units of length, by central differences:
@@ -189,51 +160,52 @@ class Search:
 
         The step should gain gᵀH⁻¹g / 2. The search has converged when that is below `_ENOUGH`.
         """
-        cov, free = np.full((len(names),) * 2, np.nan), np.flatnonzero(~self.on_bound())
+        u, centre = self.best, self.least_cost
+        cov, free = np.full((len(u),) * 2, np.nan), np.flatnonzero(~self._parameters.on_bound(u))
         if not free.size:
-            return Outcome(cov)
-        u, centre = self._best, self.least_cost
+            return _Outcome(cov)
+        names = [self._parameters.names[i] for i in free]
         probes = [self._probe(u, centre, int(i)) for i in free]
         steps, up, down = map(np.array, zip(*probes, strict=True))
-        if not np.isfinite([up, down]).all():
-            failure = "the filter fails next to the best values; set bounds, or change method"
-            return Outcome(cov, failure)
+        if not np.isfinite(up + down).all():
+            name = names[np.argmin(np.isfinite(up + down))]
+            advice = f"bound it, or try another {option('method')}"
+            return _Outcome(cov, f"the filter fails next to the best value of {name}; {advice}")
         gradient, hessian = (up - down) / 2, np.diag(up + down - 2 * centre)
-        if flat := ", ".join(names[i] for i in free[np.diag(hessian) < _FLAT]):
-            return Outcome(cov, f"the likelihood has no peak in {flat}; fix or bound that")
+        if np.diag(hessian).min() < _FLAT:
+            return _Outcome(cov, not_determined([names[np.argmin(np.diag(hessian))]]))
         for i, j in itertools.combinations(range(len(free)), 2):
             both = self._cost(u + steps[i] + steps[j]) + self._cost(u - steps[i] - steps[j])
             hessian[i, j] = hessian[j, i] = (both - 2 * centre - hessian[i, i] - hessian[j, j]) / 2
-        if not self._is_peak(u, centre, steps, hessian):
-            failure = "the record does not tell the free parameters apart; fix one of them"
-            return Outcome(cov, failure)
+        curvatures, directions = np.linalg.eigh(np.nan_to_num(hessian, posinf=1 / _FLAT))
+        if not self._is_peak(u, centre, curvatures[0], directions[:, 0] @ steps):
+            return _Outcome(cov, not_determined(most_involved(names, directions[:, 0])))
         move = -np.linalg.solve(hessian, gradient)
         for share in _NEWTON_SHARES:
             self._cost(np.clip(u + share * move @ steps, self._lower, self._upper))
-        # Each step's length in its parameter's own units, by the chain rule.
-        widths = (steps * self._unit * np.where(self._positive, np.exp(u), np.cosh(u))).sum(axis=1)
-        cov[np.ix_(free, free)] = np.linalg.inv(hessian) * np.outer(widths, widths)
+        lengths = steps.sum(axis=1)
+        cov[np.ix_(free, free)] = np.linalg.inv(hessian) * np.outer(lengths, lengths)
         if max(-gradient @ move / 2, centre - self.least_cost) > _ENOUGH:
-            failure = "the likelihood is still rising, or is rough; try another start or method"
-            return Outcome(cov, failure)
-        return Outcome(cov)
+            return _Outcome(
+                cov,
+                f"the likelihood is still rising along {most_involved(names, move)[0]}, or is "
+                f"rough; try another start or {option('method')}",
+            )
+        return _Outcome(cov)
 
-    def _is_peak(self, u: Array, centre: float, steps: Array, hessian: Array) -> bool:
-        """Whether the likelihood falls in the flattest direction as much as `hessian` says."""
-        if not np.isfinite(hessian).all():
+    def _is_peak(self, u: Array, centre: float, curvature: float, direction: Array) -> bool:
+        """Whether the likelihood falls in the flattest `direction` as its `curvature` says."""
+        if curvature <= 0:
             return False
-        curvatures, directions = np.linalg.eigh(hessian)
-        if curvatures[0] <= 0:
-            return False
-        step = np.sqrt(2 * _DROP / curvatures[0]) * directions[:, 0] @ steps
-        room = self._room(u).clip(max=_LONGEST_PROBE)
+        step = np.sqrt(2 * _DROP / curvature) * direction
+        room = self._parameters.room(u).clip(max=_LONGEST_PROBE)
         share = min(1.0, (room[step != 0] / np.abs(step[step != 0])).min())
         drop = (self._cost(u + share * step) + self._cost(u - share * step)) / 2 - centre
         return bool(_LEAST_FALL < drop / (_DROP * share**2) < _MOST_FALL)
 
     def _probe(self, u: Array, centre: float, i: int) -> _Probe:
         """A step along axis i, of the right length to within a factor of two, to cost `_DROP`."""
-        room, length = min(self._room(u)[i], _LONGEST_PROBE), _FIRST_PROBE
+        room, length = min(self._parameters.room(u)[i], _LONGEST_PROBE), _FIRST_PROBE
         for _ in range(_PROBE_TRIES):
             step = min(length, room) * np.eye(len(u))[i]
             up, down = self._cost(u + step), self._cost(u - step)

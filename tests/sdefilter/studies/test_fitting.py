@@ -77,7 +77,7 @@ def test_says_when_it_did_not_converge(record):
     [
         ({"free": ["z"]}, "unknown parameter"),
         ({"free": []}, "at least one"),
-        ({"free": "a", "method": "particle"}, "deterministic"),
+        ({"free": "a", "starts": 0}, "starts"),
         ({"free": "a", "bounds": {"a": (2, 3)}}, "hold the start"),
         ({"free": "a", "bounds": {"b": (2, 3)}}, "in bounds"),
     ],

@@ -1,0 +1,186 @@
+"""The log-likelihood of a record as a function of the free parameters.
+
+A filter gives it by the prediction-error decomposition (Schweppe 1965):
+
+    log p(y₁, …, y_T | θ) = Σₖ log p(yₖ | y₁, …, yₖ₋₁, θ)
+"""
+
+import math
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from sdefilter import checks
+from sdefilter._compile import workers
+from sdefilter._compile.time_limit import time_limit, work_time
+from sdefilter._driver.estimation import Method
+from sdefilter._numerics.arrays import Array
+from sdefilter._numerics.clock import Clock
+from sdefilter.errors import collect_cautions
+from sdefilter.filters.ensemble import Particle
+from sdefilter.filters.grid.method import Grid, off_chain
+from sdefilter.filters.protocol import Block, Filter, Output
+from sdefilter.filters.registry import resolve
+from sdefilter.model import Model, Prior, Samples
+from sdefilter.model.sde import ByValue
+from sdefilter.simulation.problem import Problem
+from sdefilter.simulation.stationary import law_and_cautions
+from sdefilter.studies.fit.parameters import Bounds, Free, Parameters, free_parameters
+from sdefilter.studies.noise_level import with_noise
+
+# An evaluation may take this many times as long as that at the start, and at least these seconds.
+# One that takes longer has parameters so extreme that the equations are stiff.
+_MOST_SLOWDOWN, _LEAST_SECONDS = 100, 1.0
+# Some tens of the fastest time scale, in which an attractor draws nearby states in. At most half
+# the record's length is spent on it.
+_SPIN_UP_STEPS = 200
+# A learnt chain that passes over no cell has a smooth likelihood.
+_EVERY_CELL = 1e-10
+_PIECE = 4096  # samples between checks of the time
+
+
+@dataclass(frozen=True)
+class Objective:
+    """A record, a filter, and a model with free parameters."""
+
+    model: Model
+    """As it was given, but with a variance for any `snr_db`."""
+    parameters: Parameters
+    t: Array
+    y: Array
+    """(runs, T, m)"""
+    t0: float
+    method: Filter
+    prior: Prior | None = None
+    """Stands in for a default prior that would have to be simulated for each evaluation."""
+    spin_up: float = 0.0
+    """For so long before `t0` particles move from that prior to the law of their own parameters."""
+    seconds: float = math.inf
+    """The most processor time for one group of runs."""
+
+    def model_at(self, values: Array) -> Model:
+        """The model that is filtered at `values`."""
+        model = self.model._replace(prior=self.prior) if self.prior else self.model
+        return self.parameters.applied(model, values)
+
+    def settled(self, values: Array) -> Self:
+        """The same with the default prior simulated at `values`, if it is simulated and exists."""
+        if self.prior is None:
+            return self
+        try:
+            sde = self.model_at(values).sde
+            return replace(self, prior=_default_prior(self.model._replace(sde=sde)))
+        except ValueError:
+            return self
+
+    def timed(self, values: Array) -> tuple[Self, float]:
+        """The same with a time limit that suits `values`, and the log-likelihood there."""
+        began = work_time()
+        loglik = replace(self, seconds=math.inf).evaluate(values, np.random.SeedSequence(0))
+        seconds = max(_MOST_SLOWDOWN * (work_time() - began), _LEAST_SECONDS)
+        return replace(self, seconds=seconds), loglik
+
+    @property
+    def start_time(self) -> float:
+        """When the filter starts."""
+        return self.t0 - self.spin_up * isinstance(self.method, Particle)
+
+    def block(self, problem: Problem) -> Block:
+        """The whole record, as a filter takes it."""
+        white_noise = problem.model.sensor.intensity is not None
+        dt, noise_scale = Clock(self.t0).tick(self.t, white_noise)
+        dt[0] += self.t0 - self.start_time
+        return Block(self.t, dt, self.y, noise_scale * problem.recorded_scale(self.t))
+
+    def evaluate(self, values: Array, seed: checks.Seed = None, threads: int = 1) -> float:
+        """The log-likelihood of all runs; NaN if the filter fails on one.
+
+        Raises ValueError if the model cannot have these `values`, and `OutOfTime` if they are too
+        extreme to filter. It leaves out the watch, and all that `estimate` would keep.
+        """
+        with collect_cautions():
+            problem = Problem(self.model_at(values))
+            _ = problem.prior, problem.noise  # so that threads do not race to find them
+        whole, size = self.block(problem), self.method.runs_per_group(problem)
+        rngs, totals = checks.run_generators(seed or 0, len(self.y)), np.zeros(len(self.y))
+
+        def filter_group(runs: slice) -> None:
+            with collect_cautions(), time_limit(self.seconds), np.errstate(all="ignore"):
+                state = self.method.start(problem, self.start_time, rngs[runs])
+                for samples in workers.Pace(length=_PIECE).pieces(len(self.t), _PIECE):
+                    block = part_of(whole, runs, samples)
+                    out = Output.blank(block, problem.dim)
+                    self.method.advance(problem, state, block, out)
+                    failed = ~np.isfinite(out.mean[:, -1]).all(axis=1)
+                    totals[runs] += np.where(failed, np.nan, out.loglik.sum(axis=1))
+                    if failed.any():
+                        break
+
+        groups = [slice(first, first + size) for first in range(0, len(self.y), size)]
+        workers.share(filter_group, groups, threads)
+        return float(totals.sum())
+
+
+def part_of(whole: Block, runs: slice, samples: slice) -> Block:
+    t, dt, y, noise_scale = whole
+    return Block(t[samples], dt[samples], y[runs, samples].copy(), noise_scale[samples])
+
+
+def set_up(
+    model: Model,
+    t: ArrayLike,
+    y: ArrayLike,
+    free: Free,
+    method: Method,
+    bounds: Bounds | None,
+    t0: float | None,
+) -> Objective:
+    """Check the arguments of `fit` or `likelihood`, and choose the filter."""
+    problem, t = Problem(model), checks.times(t)
+    y, _ = checks.measurements(y, len(t), problem.measured)
+    t0 = float(t[0]) if t0 is None else checks.number("t0", t0)
+    if np.isnan(y).all():
+        raise ValueError("y holds no measurement, so there is nothing to fit")
+    if model.sensor.snr_db is not None:
+        model = with_noise(model, {"variance": problem.noise.cov})
+    parameters = free_parameters(Problem(model), t, y, free, bounds)
+    first, prior = parameters.applied(model, parameters.start), None
+    if model.prior is None and not model.sde.learnt:
+        law = _default_prior(model._replace(sde=first.sde))
+        prior, first = (
+            law if isinstance(law, Samples) else None,
+            first._replace(prior=first.prior or law),
+        )
+    problem = Problem(first)
+    problem.check_samples(t, y)
+    problem.require_inputs(t0, t, y)
+    chosen, spin_up = _filter(method, problem), 0.0
+    if prior and model.sde.autonomous and isinstance(chosen, Particle) and not parameters.states:
+        with collect_cautions():
+            step = problem.stepper(t0).step
+        spin_up = step * min(_SPIN_UP_STEPS, math.ceil((t[-1] - t0) / step / 2))
+    return Objective(model, parameters, t, y, t0, chosen, prior, spin_up)
+
+
+def _default_prior(model: Model) -> Prior:
+    """Without its warnings, which would be of parameters that are only being tried."""
+    if model.sde.autonomous:
+        return law_and_cautions(ByValue(model.sde))[0]
+    with collect_cautions():
+        return Problem(model).prior
+
+
+def _filter(method: Method, problem: Problem) -> Filter:
+    """That of `estimate`, but no chain: each set of parameters would need its own."""
+    if problem.sde.learnt:
+        return resolve(
+            Grid(tolerance=_EVERY_CELL) if method in ("auto", "grid") else method, problem
+        )
+    chained = problem.dim > 1 and not problem.sde.discrete_time
+    exact = problem.linear and problem.normal_noise
+    if method == "auto" and chained and not exact:
+        return resolve("particle", problem)
+    chosen = resolve(method, problem)
+    return off_chain(chosen) if chained and isinstance(chosen, Grid) else chosen

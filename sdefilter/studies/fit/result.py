@@ -1,0 +1,102 @@
+"""What `fit` and `calibrate` return."""
+
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from sdefilter import checks
+from sdefilter._compile import workers
+from sdefilter._numerics.arrays import Array
+from sdefilter.model import Model
+from sdefilter.studies.fit.trials import Peak, Trials
+
+if TYPE_CHECKING:
+    from collections.abc import Sequence
+
+    from matplotlib.axes import Axes
+
+# The figure reaches this many standard errors to each side, or without one this far in u.
+_PLOTTED_ERRORS, _PLOTTED_WIDTH = 3.5, 0.5
+
+
+@dataclass(frozen=True, repr=False)
+class Fit:
+    """The result of `fit` or `calibrate`.
+
+    Attributes
+    ----------
+    params, stderr : dict
+        The free parameters and their standard errors. An error is NaN on a bound, or if the fit
+        did not converge.
+    cov : (n, n) array
+        In the order of `params`: the inverse of the observed information, plus the covariance of
+        any Monte Carlo error.
+    loglik : float
+    model : Model
+        The model with the fitted values.
+    converged : bool
+    message : str
+    method : str
+    evaluations : int
+        How many times the record was filtered.
+    monte_carlo_error : dict or None
+        The part of each standard error that comes from the filter's random numbers; None if it
+        draws none.
+    loglik_error : float
+        The Monte Carlo standard error of `loglik`.
+    gain_over_linear : float or None
+        From `calibrate`: `loglik` less that of the best linear model of the record, in nats.
+    """
+
+    params: dict[str, float]
+    stderr: dict[str, float]
+    cov: Array
+    loglik: float
+    model: Model
+    converged: bool
+    message: str
+    method: str
+    evaluations: int
+    monte_carlo_error: dict[str, float] | None = None
+    loglik_error: float = 0.0
+    gain_over_linear: float | None = None
+    _peak: Peak | None = field(default=None, compare=False)
+
+    def plot(self, axes: "Sequence[Axes] | None" = None, *, points: int = 21) -> list["Axes"]:
+        """Draw the log-likelihood along each parameter, and the parabola of its standard error.
+
+        The other parameters follow the ridge that `cov` predicts, so the curve is near the profile
+        likelihood. This filters the record `points` times for each parameter.
+        """
+        from sdefilter.plots.likelihood import Section, plot_likelihood
+
+        if self._peak is None:
+            raise ValueError("this Fit does not hold its record; fit again to draw its likelihood")
+        objective, u, cov = self._peak.objective, self._peak.u, self._peak.cov
+        parameters = objective.parameters
+        shares = np.linspace(-1, 1, checks.integer("points", points, least=3))
+        sections, total = [], len(u) * points
+        with workers.progress(total, "likelihood", "pass") as progress:
+            trials = Trials(total, workers.thread_count(None), np.random.SeedSequence(0), progress)
+            for i, name in enumerate(parameters.names):
+                ridge = _PLOTTED_ERRORS * np.nan_to_num(cov[i] / np.sqrt(cov[i, i]))
+                path = u + np.outer(
+                    shares, ridge if ridge[i] else _PLOTTED_WIDTH * np.eye(len(u))[i]
+                )
+                path = path.clip(*parameters.box)
+                parabola = -((path[:, i] - u[i]) ** 2) / (2 * cov[i, i])
+                values, logliks = parameters.values(path)[:, i], trials.logliks(objective, path)
+                sections.append(Section(name, self.params[name], values, logliks, parabola))
+        return plot_likelihood(sections, objective.method.deterministic, axes)
+
+    def __repr__(self) -> str:
+        rows = [f"  {k} = {v:.6g} ± {self.stderr[k]:.3g}" for k, v in self.params.items()]
+        loglik = f"{self.loglik:.8g}"
+        if self.monte_carlo_error is not None:
+            loglik = f"{self.loglik:.1f} ± {self.loglik_error:.1f}"
+            pairs = zip(rows, self.monte_carlo_error.values(), strict=True)
+            rows = [f"{row} (Monte Carlo error {error:.2g})" for row, error in pairs]
+        if self.gain_over_linear is not None:
+            rows.append(f"  gain over the best linear model: {self.gain_over_linear:+.1f}")
+        return "\n".join([f"Fit({self.method}, loglik {loglik}): {self.message}", *rows])
