@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from sdefilter._numerics.arrays import Array
-from sdefilter.errors import unknown
+from sdefilter.errors import option, unknown
 
 Seed = int | np.random.Generator | np.random.SeedSequence | None
 
@@ -141,7 +141,7 @@ def seed_sequence(rng: Seed) -> np.random.SeedSequence:
         return np.random.SeedSequence(rng.integers(2**63, size=2).tolist())
     if isinstance(rng, np.random.SeedSequence):
         return rng
-    return np.random.SeedSequence(None if rng is None else integer("rng", rng, least=0))
+    return np.random.SeedSequence(None if rng is None else integer(option("rng"), rng, least=0))
 
 
 def run_generators(rng: Seed, runs: int | range, purpose: int = 0) -> list[np.random.Generator]:

@@ -98,7 +98,8 @@ def unknown(kind: str, name: object, known: Iterable[str]) -> str:
 
 def no_stationary_law(reason: str) -> ValueError:
     """The error for an SDE that does not settle, with what to give in the law's place."""
-    return ValueError(
-        f"the SDE has no stationary law: {reason}. Give the Model a prior, and the Sensor a "
-        "variance in place of snr_db"
+    advice = worded(
+        "Give the Model a prior, and the Sensor a variance in place of snr_db",
+        "Give the model file a [prior], and state the noise with --variance in place of --snr-db",
     )
+    return ValueError(f"the SDE has no stationary law: {reason}. {advice}")

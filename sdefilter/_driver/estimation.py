@@ -17,7 +17,7 @@ from sdefilter._driver.watch import Finding, Watch
 from sdefilter._numerics.arrays import Array, Integers
 from sdefilter._numerics.clock import Clock
 from sdefilter.checks import Seed
-from sdefilter.errors import caution
+from sdefilter.errors import caution, option, worded
 from sdefilter.filters.protocol import Block, Filter
 from sdefilter.filters.registry import resolve
 from sdefilter.model import Model
@@ -98,7 +98,9 @@ class Stream:
         self._first_step = (
             np.nan if first_step is None else checks.number("first_step", first_step, above=0)
         )
-        self._clock = None if t0 is None else Clock(checks.number("t0", t0), self._first_step)
+        self._clock = (
+            None if t0 is None else Clock(checks.number(option("t0"), t0), self._first_step)
+        )
         self._keep_density, self._rng = keep_density, rng
         # Worked out here, so that their errors come before any work and threads do not race.
         _ = problem.prior, problem.noise
@@ -249,7 +251,7 @@ class Stream:
             caution(
                 f"{name} failed on {len(failed)} of {len(self._failed_at)} run(s), first on run "
                 f"{run} at t = {t[recording.failed_at[run]]:g}: {cause}. "
-                f"A failed run is NaN from `failed_at` on{earlier}",
+                f"A failed run is NaN from {worded('`failed_at`', 'there')} on{earlier}",
                 gist=cause,
             )
         if len(lost) and self._warns_of_lost_runs:
@@ -259,7 +261,8 @@ class Stream:
             caution(
                 f"{name}, from t = {since:g}: the record contradicts the filter{which}, beyond "
                 f"chance by t = {t[self._lost_at[run] - self._samples]:g}: {symptom}. "
-                "The estimate and its stated error may be wrong; see `misfit` and `lost_at`",
+                "The estimate and its stated error may be wrong; see "
+                + worded("`misfit` and `lost_at`", "the output's column misfit"),
                 gist=f"the record contradicts the filter: {symptom}",
             )
         for text, sample in recording.cautions.items():
@@ -338,7 +341,7 @@ def smooth(
     lag : int, optional
         How many later samples each estimate sees; by default the whole record.
     """
-    lag = None if lag is None else checks.integer("lag", lag, least=0)
+    lag = None if lag is None else checks.integer(option("lag"), lag, least=0)
     problem = Problem(model)
     smoother = resolve(method, problem, smoothing=True)
     stream = Stream(model, smoother, t0=t0, keep_density=keep_density, rng=rng, threads=threads)

@@ -6,6 +6,7 @@ import numpy as np
 
 from sdefilter._compile.jit import compiled
 from sdefilter._numerics.arrays import Array
+from sdefilter.errors import option
 
 # Two steps are the same if they differ by the rounding of t, four ulps, and by under this share.
 _ROUNDING, _MOST_SHARE = 9e-16, 1e-3
@@ -35,7 +36,7 @@ class Clock:
             if np.isnan(latest[-1]):
                 raise ValueError(
                     "a sensor given by intensity needs a sampling step, but there is only the time "
-                    f"{t[0]}; give an earlier t0, more samples, or a variance"
+                    f"{t[0]}; give an earlier {option('t0')}, more samples, or a variance"
                 )
             scale /= np.where(np.isnan(latest), dt[np.argmax(dt > 0)], latest)
         self.now, self.step = float(t[-1]), float(latest[-1])

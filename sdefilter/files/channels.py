@@ -12,7 +12,7 @@ from sdefilter.files import cells, columns
 from sdefilter.files.columns import TimeColumns
 from sdefilter.files.formats.table import Table
 from sdefilter.files.missing import Codes, read_values, without_words
-from sdefilter.files.names import named_as_time
+from sdefilter.files.names import loose, named_as_time
 from sdefilter.files.sampling import StatedStep
 from sdefilter.files.split_dates import read_parts
 from sdefilter.files.times import Times, read_times
@@ -46,6 +46,7 @@ def default_values(
     """The columns that are read unless others are chosen, and descriptions of the others."""
     frame, names, own = table.frame, columns.names_of(table), columns.own_names(table)
     clock = [*time.parts.values()] if time else []
+    is_clock = clock and cells.CLOCK.fullmatch(cells.first_cell(frame.iloc[:, clock[0]]))
     chosen, skipped = [], []
     for i in columns.filled(table):
         column = frame.iloc[:, i]
@@ -63,6 +64,10 @@ def default_values(
         else:
             if namesake:
                 warn(f"column {i} has the time's name, {own[i]!r}, but is read as a signal")
+            elif is_clock and loose(own[i]) == "date":
+                warn(
+                    f"column {names[i]!r} holds no dates that are known, so it is read as a signal"
+                )
             chosen.append(i)
     return chosen, skipped
 
@@ -73,7 +78,7 @@ def read_channels(
     """The `chosen` columns, the oldest sample first."""
     frame = table.frame.set_axis(columns.names_of(table), axis=1)
     if not time and table.hollow_line:
-        warn(f"line {table.hollow_line} holds only separators, and counts as a missing sample")
+        warn(f"line {table.hollow_line} holds no value, and counts as a missing sample")
     y = np.column_stack(
         [
             read_values(

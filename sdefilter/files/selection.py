@@ -8,7 +8,7 @@ from sdefilter.files import columns
 from sdefilter.files.channels import Options, default_values, without_empty_rows
 from sdefilter.files.columns import Column, Key, TimeColumns
 from sdefilter.files.formats.table import Contents, Table
-from sdefilter.files.names import ends_with
+from sdefilter.files.names import ends_with, loose
 
 _MUCH_SHORTER = 10  # times; such an array holds settings or flags, and not the record
 
@@ -58,6 +58,8 @@ def select(
         positions, notes = default_values(tables[k], times[k], options)
         values += [Column(k, i) for i in positions]
         skipped += notes
+        if not positions and not notes:
+            skipped.append(f"{columns.names_of(tables[k])[0]!r}, a time that no values belong to")
     return Selection(tables, times, values, skipped)
 
 
@@ -65,8 +67,9 @@ def _with_times(
     tables: Sequence[Table], time: Sequence[Key], options: Options
 ) -> tuple[list[Table], list[TimeColumns | None]]:
     """The time columns of each table. One name, such as "t", may stand for one in each."""
-    if len(time) == 1 and not any(time[0] in table.frame.columns for table in tables):
-        time = time[0].split(",") if isinstance(time[0], str) else time  # as a flag lists parts
+    names = {loose(name) for table in tables for name in table.frame.columns}
+    if len(time) == 1 and isinstance(time[0], str) and loose(time[0]) not in names:
+        time = time[0].split(",")  # as a flag lists the parts of a date
     stated = [(key, columns.matches(tables, key)) for key in time]
     cleaned, times = [], []
     for k, table in enumerate(tables):
@@ -79,11 +82,12 @@ def _with_times(
             found_time = None
         else:
             found_time = columns.default_time(dense, options.dayfirst)
-        if found_time and found_time.guessed:
-            if options.dt is not None:
+        if found_time and "time" in found_time.parts:
+            name = columns.own_names(table)[found_time.parts["time"]]
+            if options.dt is not None and (found_time.guessed or name == "T"):
                 found_time = None
-            elif not options.reverse:
-                columns.refuse_an_age(columns.names_of(table)[found_time.parts["time"]])
+            elif found_time.guessed and not options.reverse:
+                columns.refuse_an_age(name)
         cleaned.append(dense if found_time else table)
         times.append(found_time)
     return cleaned, times

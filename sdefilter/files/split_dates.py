@@ -167,7 +167,7 @@ def read_parts(frame: pd.DataFrame, parts: Parts, decimal: Decimal, dayfirst: bo
         columns |= dict.fromkeys(calendar, columns["date"])
         values |= calendar
     for part, numbers in values.items():
-        refuse_gaps(columns[part], numbers)
+        refuse_gaps(columns[part], np.isnan(numbers))
         cells.refuse(columns[part], ~_valid(numbers, part), f"is no {part}")
     if "year" in values:
         columns["date"] = days = pd.Series(_days(values), frame.index, name=columns["year"].name)
@@ -175,14 +175,16 @@ def read_parts(frame: pd.DataFrame, parts: Parts, decimal: Decimal, dayfirst: bo
         cells.refuse(last, days.isna(), "is no day of that month or year")
     if "clock" in columns or "zone" in columns:
         texts = [columns[part] for part in ("date", "clock", "zone") if part in columns]
-        first, *rest = (text.astype(str).mask(text.isna()).str.strip() for text in texts)
+        for text in texts:
+            refuse_gaps(text, text.isna().to_numpy())
+        first, *rest = (text.astype(str).str.strip() for text in texts)
         return read_times(first.str.cat(rest, sep=" "), decimal, dayfirst)
     midnight, since = np.zeros((2, len(frame)))
     if (date := columns.get("date")) is not None:
         midnight, since = (
             Instants.of(date) if date.dtype.kind == "M" else from_dates(date, dayfirst)
         )
-        refuse_gaps(date, since)
+        refuse_gaps(date, np.isnan(since))
     since = since + sum(values[part] * _SECONDS[part] for part in _SECONDS if part in values)
     return Instants(midnight, since).elapsed()
 

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from sdefilter._numerics.arrays import Array
+from sdefilter._numerics.arrays import Array, Booleans
 from sdefilter.errors import option, warn
 from sdefilter.files import cells
 from sdefilter.files.cells import CLOCK, DATE, Decimal, first_cell
@@ -66,13 +66,13 @@ def read_times(column: pd.Series, decimal: Decimal, dayfirst: bool | None) -> Ti
         times = Times(cells.numbers(column, decimal))
         if loose(str(column.name)) == "date":
             warn("the date column holds plain numbers; they are kept as they are, not made seconds")
-    refuse_gaps(column, times.t)
+    refuse_gaps(column, np.isnan(times.t))
     return times
 
 
-def refuse_gaps(column: pd.Series, values: Array) -> None:
+def refuse_gaps(column: pd.Series, absent: Booleans) -> None:
     """Raise if a column of the time, or of a part of it, lacks a value."""
-    cells.refuse(column, np.isnan(values), "leaves the time missing; give it or remove the row")
+    cells.refuse(column, absent, "leaves the time missing; give it or remove the row")
 
 
 def _with_iso_zones(text: pd.Series) -> pd.Series:

@@ -3,7 +3,7 @@
 import functools
 import importlib
 
-from sdefilter.errors import unknown
+from sdefilter.errors import unknown, worded
 from sdefilter.filters.protocol import Filter
 from sdefilter.model import Gaussian
 from sdefilter.simulation.problem import Problem
@@ -72,9 +72,11 @@ def _refusal(method: Filter, problem: Problem, smoothing: bool) -> str | None:
         return "it needs equations, and a learnt chain has none"
     if problem.sde.discrete_time:
         if not method.serves_maps:
-            return "it is for an SDE, and this is a StochasticMap"
+            return f"it is for an SDE, and this is a {worded('StochasticMap', 'map')}"
         if getattr(method, "step", None) is not None:
-            return "a StochasticMap is iterated, not integrated, so leave out step"
+            return (
+                f"a {worded('StochasticMap', 'map')} is iterated, not integrated, so leave out step"
+            )
     return (method.smoothing_refusal(problem) if smoothing else None) or method.refusal(problem)
 
 

@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from sdefilter import checks
 from sdefilter._compile.lookup import bound, changes_kind
+from sdefilter.errors import worded
 from sdefilter.model.angles import natural_period, periods_of
 from sdefilter.model.input import Input
 from sdefilter.model.laws.output import OutputLaw
@@ -127,7 +128,8 @@ class Model(Immutable):
             sensor = sensor.with_noise(variance=[values.get(k, v) for k, v in listed.items()])
         if "noise_variance" in values:
             if sensor.noise is not None or self._laws:
-                raise ValueError("noise_variance would replace the sensor's law; give a new Sensor")
+                advice = worded("give a new Sensor", "change that law's own parameters")
+                raise ValueError(f"noise_variance would replace the sensor's law; {advice}")
             sensor = sensor.with_noise(variance=values["noise_variance"])
         of_sde = checked_parameters({k: v for k, v in values.items() if k in self.sde.params})
         sde = self.sde.with_params(**of_sde)

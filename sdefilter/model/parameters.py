@@ -4,7 +4,7 @@ from collections.abc import Iterable, Mapping
 from typing import TypeAlias
 
 from sdefilter import checks
-from sdefilter.errors import unknown
+from sdefilter.errors import unknown, worded
 from sdefilter.model.immutable import Immutable
 from sdefilter.model.input import Input
 
@@ -29,7 +29,8 @@ def _checked(name: str, value: object) -> Parameter:
     try:
         return checks.number(f"parameter {name!r}", value)
     except TypeError as error:
-        raise TypeError(f"{error}. A recorded signal is given as Input(times, values)") from None
+        form = worded("Input(times, values)", '{ column = "NAME" }, or with --input')
+        raise TypeError(f"{error}. A recorded signal is given as {form}") from None
 
 
 def inputs_among(params: Mapping[str, object]) -> dict[str, Input]:

@@ -24,7 +24,7 @@ from sdefilter._compile.symbolic import (
 from sdefilter._compile.tracer import expression_of
 from sdefilter._compile.tracing import UserFunction
 from sdefilter._numerics.arrays import Array
-from sdefilter.errors import unknown, warn
+from sdefilter.errors import unknown, warn, worded
 from sdefilter.model.domains import Domain
 from sdefilter.model.expressions import parse_expression
 from sdefilter.model.input import require_range
@@ -195,7 +195,8 @@ class SDE(Immutable):
             )
         names = checked_names(names, dim)
         if domain is not None and (not isinstance(domain, Domain) or dim != 1):
-            raise ValueError(f"domain must be an Interval or Circle, for dim 1; got {domain!r}")
+            python = f"domain must be an Interval or Circle, for dim 1; got {domain!r}"
+            raise ValueError(worded(python, "interval and circle are for a model of one state"))
         start = None if start is None else np.atleast_1d(checks.finite("start", start))
         if start is not None and start.shape != (dim,):
             raise ValueError(f"start must have shape ({dim},); got {start.shape}")

@@ -12,6 +12,7 @@ from sdefilter import checks
 from sdefilter._compile.symbolic import Callback
 from sdefilter._compile.tracing import UserFunction
 from sdefilter._numerics.arrays import Array, Integers
+from sdefilter.errors import worded
 from sdefilter.model.angles import Angles, checked_angles
 from sdefilter.model.expressions import parse_expression
 from sdefilter.model.input import Input
@@ -86,8 +87,8 @@ class Sensor(Immutable):
         given = [name for name, level in {**levels, "law": law}.items() if level is not None]
         if len(given) != 1:
             raise ValueError(
-                f"Sensor needs exactly one of variance, intensity, snr_db, noise and law; "
-                f"got {given}"
+                f"{worded('Sensor', '[sensor]')} needs exactly one of variance, intensity, snr_db, "
+                f"noise and law; got {given}"
             )
         (name,) = given
         if law is not None:

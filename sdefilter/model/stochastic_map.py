@@ -8,6 +8,7 @@ import sympy as sp
 from numpy.typing import ArrayLike
 
 from sdefilter._numerics.arrays import Array
+from sdefilter.errors import worded
 from sdefilter.model.parameters import Parameter
 from sdefilter.model.sde import SDE, Entries
 
@@ -80,7 +81,8 @@ class StochasticMap(SDE):
         t = np.append(t0, t)
         if (wrong := t[(t != np.round(t)) | (np.abs(t) > _LARGEST_STEP_NUMBER)]).size:
             raise ValueError(
-                "the times of a StochasticMap count its steps, so t and t0 must be whole numbers "
+                f"the times of a {worded('StochasticMap', 'map')} count its steps, so "
+                f"{worded('t and t0', 'the times, --dt and --t0')} must be whole numbers "
                 f"(of at most 14 digits); got {float(wrong[0])!r}"
             )
         if t[-1] > t0:  # the first step reads its inputs at t0 + 1
@@ -95,4 +97,5 @@ def require_continuous_time(sde: SDE, what: str) -> None:
     if sde.learnt:
         raise ValueError(f"{what} needs an SDE's equations, and a learnt chain has none")
     if sde.discrete_time:
-        raise ValueError(f"{what} is for an SDE, and does not take a StochasticMap")
+        kind = worded("StochasticMap", "map")
+        raise ValueError(f"{what} is for an SDE, and does not take a {kind}")

@@ -11,7 +11,7 @@ from sdefilter._compile.lookup import parameter_vector
 from sdefilter._compile.program import compile_expressions
 from sdefilter._compile.symbolic import jacobian, parameter_symbols
 from sdefilter._numerics.arrays import Array
-from sdefilter.errors import no_stationary_law
+from sdefilter.errors import no_stationary_law, worded
 from sdefilter.model.breakpoints import Breakpoints
 from sdefilter.model.parameters import Parameter
 from sdefilter.model.period import NotPeriodic, Period, common_period
@@ -70,7 +70,7 @@ def averaged_variance(
     except NotPeriodic as reason:
         raise ValueError(
             f"h depends on time and the signal is not periodic, as {reason}, so it has no SNR; "
-            "give the Sensor a variance"
+            + worded("give the Sensor a variance", "state the noise with --variance")
         ) from None
     times, shares, laws, _ = _settled_cycle(key, period)
     kernel, p = compile_expressions(h, sde.x, parameter_symbols(params)), parameter_vector(params)

@@ -4,7 +4,7 @@ import numpy as np
 
 from sdefilter._compile.symbolic import jacobian
 from sdefilter._numerics.arrays import Array, Booleans
-from sdefilter.errors import caution, no_stationary_law
+from sdefilter.errors import caution, no_stationary_law, worded
 from sdefilter.model.priors import Samples
 from sdefilter.model.sde import SDE
 from sdefilter.simulation.splitting import Stepper, advance
@@ -108,7 +108,8 @@ def _stayed(distances: Array) -> Booleans:
     limit = _ESCAPE_FACTOR * np.quantile(distances, 0.25, method="lower")
     stayed = np.isfinite(distances) & (distances <= limit)
     if stayed.mean() < 0.5:
-        raise no_stationary_law("most paths escape (SDE(start=...) says where to look for one)")
+        start = worded("SDE(start=...)", "start = [...] in a model file")
+        raise no_stationary_law(f"most paths escape ({start} says where to look for one)")
     return stayed
 
 

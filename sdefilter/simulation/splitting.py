@@ -27,7 +27,7 @@ from sdefilter._compile.symbolic import Lookup
 from sdefilter._numerics.arrays import Array
 from sdefilter._numerics.runge_kutta import runge_kutta
 from sdefilter._numerics.traced_linalg import zeros
-from sdefilter.errors import caution
+from sdefilter.errors import caution, worded
 from sdefilter.model.domains import Domain
 from sdefilter.model.input import open_ended
 from sdefilter.model.parameters import inputs_among
@@ -172,7 +172,8 @@ class Stepper:
             caution(
                 f"halving the integration step still changes the paths at {self._steps.step:.2g}, "
                 "and a shorter one would cost too much: the drift jumps or is very steep beside "
-                "its noise. Detail on that scale is wrong; give step= to choose the step"
+                "its noise. Detail on that scale is wrong; give "
+                + worded("step= to choose the step", "the method a step=, or simulate a finer --dt")
             )
         return self._steps.step
 

@@ -65,7 +65,7 @@ def cramer_rao_bound(model: Model, t: ArrayLike, *, runs: int = 256, rng: Seed =
         )
     if problem.laws:
         raise ValueError(
-            "the Cramér–Rao bound is for a Sensor with additive noise, and this one has a law, or "
+            "the Cramér–Rao bound is for a sensor with additive noise, and this one has a law, or "
             "an Input for each output's variance; the error of method 'grid' is the best possible "
             "for any model"
         )

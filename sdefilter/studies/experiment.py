@@ -5,6 +5,7 @@ from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
 from sdefilter._numerics.arrays import Array, Booleans
+from sdefilter.errors import worded
 from sdefilter.studies.running import ExperimentMethods, labelled
 
 
@@ -63,7 +64,9 @@ class Experiment(ABC):
 
     def bound(self, t: Array, snr_db: float, seed: int) -> Array:
         """(T,) lower bound on the NMSE, for ``sweep(bound=True)``."""
-        raise ValueError(f"{type(self).__name__} has no error bound; leave out bound=True")
+        raise ValueError(
+            f"{type(self).__name__} has no error bound; leave out {worded('bound=True', 'bound')}"
+        )
 
     def describe(self) -> Mapping[str, object]:
         """All that decides the results. It is saved with them, and identifies a checkpoint."""

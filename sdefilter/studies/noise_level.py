@@ -5,6 +5,7 @@ from typing import TypeAlias, TypeGuard
 import numpy as np
 
 from sdefilter._numerics.arrays import Array
+from sdefilter.errors import worded
 from sdefilter.model import Input, Model
 from sdefilter.model.units import NoiseLaw, stretched_law
 from sdefilter.simulation.problem import Problem
@@ -21,8 +22,9 @@ def noise_at(model: Model, source: Model, snr_db: float) -> NoiseLevel:
     """
     if model.sensor.law is not None or source.sensor.law is not None:
         raise ValueError(
-            "a study over snr_db scales the sensor's noise, and a Sensor with a law has no noise "
-            "to scale. Loop over one of the law's parameters with with_params, simulate and compare"
+            "a study over snr_db scales the sensor's noise, and a sensor with a law has no noise "
+            "to scale. Loop over one of the law's parameters with "
+            f"{worded('with_params', '--set')}, simulate and compare"
         )
     if any(isinstance(own.sensor.variance, Input | tuple) for own in (model, source)):
         raise ValueError(

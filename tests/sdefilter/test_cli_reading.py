@@ -81,11 +81,22 @@ def test_dt_and_missing_reach_the_filter(run):
     assert_allclose(pd.read_csv("b.csv").iloc[:, :2], [[0, 0.5], [0.01, np.nan], [0.02, 0.7]])
 
 
-def test_an_empty_model_file(run):
-    Path("a.toml").write_text("# nothing yet\n")
-    code, said = run("simulate --model a.toml -o a.csv")
+@pytest.mark.parametrize(
+    ("model", "flags", "message"),
+    [
+        ("# nothing yet", "", "a.toml: it is empty"),
+        ('drift = {x = "x"}\ndiffusion = 1', "--snr-db 0", "a [prior], and state the noise with"),
+        ('system = "lorenz"\nparams = {r = "high"}', "--variance 1", "or with --input"),
+        ('system = "lorenz"\nsensor = {variance = 1, snr_db = 0}', "", "[sensor] needs"),
+        ('step = {x = "x/2"}\nnoise = 1', "--variance 1 --dt 0.5", "the times, --dt and --t0"),
+        ('system = "double-well"', "--variance 1 --seed -1", "--seed must be"),
+    ],
+)
+def test_errors_in_a_model_speak_of_files_and_flags(run, model, flags, message):
+    Path("a.toml").write_text(model)
+    code, said = run(f"simulate --model a.toml {flags} -o a.csv")
     assert code == 2
-    assert "a.toml: it is empty" in said
+    assert message in said
 
 
 def test_models_gives_equations_and_scales(run):

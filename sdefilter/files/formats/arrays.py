@@ -50,14 +50,15 @@ def tabulate(
     """
     unread, settings, skipped = dict(unread or {}), {}, []
     uses = Counter(variable.path[-1] for variable in variables)
-    clocks = {v.path: math.prod(v.values.shape) for v in variables if _is_time(v, time)}
     marked = {v.timing for v in variables if not isinstance(v.timing, Sampling)}
-    clocks |= {v.path: math.prod(v.values.shape) for v in variables if v.path in marked}
+    clocks = _clocks(variables, marked, time)
+    single = all(math.prod(v.values.shape) <= 1 for v in variables)  # a record of one sample
     groups: dict[tuple[Timing, int], list[_Column]] = {}
     for variable in variables:
         path, values = variable.path, variable.values
         name = path[-1] if uses[path[-1]] == 1 else separator.join(path)
-        if (size := math.prod(values.shape)) <= 1:
+        size = math.prod(values.shape)
+        if not size or (size == 1 and not (single and len(values.shape) == 1)):
             skipped.append(f"{name!r}, which is {'one value' if size else 'empty'}")
             if size and values.dtype.kind in "iuf":
                 settings[path[-1]] = np.asarray(values)
@@ -86,14 +87,22 @@ def fields_of(path: ArrayPath, array: np.ndarray) -> list[Variable]:
     return [Variable((*path, name), array[name]) for name in names] or [Variable(path, array)]
 
 
-def _is_time(variable: Variable, time: str | None) -> bool:
-    shape, name = variable.values.shape, variable.path[-1]
-    if not shape or max(shape) != math.prod(shape):
-        return False
-    if time is not None and ends_with(variable.path, time):
-        return True
-    # A "T" whose own times are stated is a temperature.
-    return named_as_time([name]) is not None and not (name == "T" and variable.timing)
+def _clocks(
+    variables: Sequence[Variable], marked: set[ArrayPath | None], time: str | None
+) -> dict[ArrayPath, int]:
+    """The length of each vector that is marked, asked for or named as a time."""
+    clocks, doubtful = {}, {}
+    for variable in variables:
+        path, shape = variable.path, variable.values.shape
+        if not shape or max(shape) != math.prod(shape):
+            continue
+        named = path[-1] != "T" and named_as_time(path[-1:]) is not None
+        if named or path in marked or (time is not None and ends_with(path, time)):
+            clocks[path] = max(shape)
+        elif path[-1] == "T" and not variable.timing:
+            doubtful[path] = max(shape)
+    # A "T" is a temperature if anything else can time it.
+    return clocks | {path: size for path, size in doubtful.items() if size not in clocks.values()}
 
 
 def _samples_by_row(variable: Variable, lengths: set[int]) -> np.ndarray | None:

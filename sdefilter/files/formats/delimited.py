@@ -129,7 +129,7 @@ def _options(layout: Layout, has_spaces: bool) -> dict[str, Any]:
 
 
 def _without_blank_lines(frame: pd.DataFrame, data: bytes) -> tuple[pd.DataFrame, int | None]:
-    """The rows that may be samples, and the first of them that holds only separators.
+    """The rows that may be samples, and the first of them that holds only separators or dashes.
 
     In a single column a blank line is a missing sample, unless nothing follows it.
     """
@@ -140,7 +140,7 @@ def _without_blank_lines(frame: pd.DataFrame, data: bytes) -> tuple[pd.DataFrame
         return frame, None
     lines = data.split(b"\n")
     texts = {n: lines[n - 1].strip(b" \r") for n in frame.index[empty[: len(frame)]]}
-    hollow = (n for n, text in texts.items() if text and not text.strip(b' \t,;|"'))
+    hollow = (n for n, text in texts.items() if text and not text.strip(b' \t,;|"-'))
     return frame.drop([n for n, text in texts.items() if not text]), next(hollow, None)
 
 

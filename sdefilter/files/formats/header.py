@@ -3,7 +3,7 @@
 import re
 from typing import NamedTuple
 
-from sdefilter.errors import warn
+from sdefilter.errors import option, warn
 from sdefilter.files.cells import is_date_then_clock, is_missing, is_value
 from sdefilter.files.names import TIME_UNIT, named_as_time
 
@@ -101,7 +101,8 @@ def _require_settings(above: list[Row], width: int, apart: bool) -> None:
         number, row = pairs[0] if after_header else pairs[-1]
         word = next((cell for cell in row if not is_value(cell) and not is_missing(cell)), row[0])
         raise ValueError(
-            f"line {number} is neither a header nor a row of numbers: {word!r} in {row}"
+            f"line {number} is neither a header nor a row of numbers: {word!r} in {row}; "
+            f"give {option('missing', word)} if that marks a gap"
         )
 
 

@@ -41,7 +41,7 @@ class Table(NamedTuple):
     paths: Sequence[ArrayPath] = ()
     """Of each column, in a format that nests its arrays."""
     hollow_line: int | None = None
-    """The first row of nothing but separators, which may be a missing sample or mere layout."""
+    """The first row of only separators or dashes, which may be a missing sample or mere layout."""
 
 
 class Contents(NamedTuple):

@@ -15,6 +15,7 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 
 from sdefilter._numerics.arrays import Array, Integers
+from sdefilter.errors import option, worded
 from sdefilter.filters.ensemble.pools import pools
 
 State = TypeVar("State")
@@ -53,7 +54,7 @@ def whole_record(
         if (frame := advance(state, end)) is None:
             break
         # The checkpoints and one stretch of frames, each about twice its states and weights.
-        _require_memory(frame, 4 * stride, "use fewer particles, or a lag")
+        _require_memory(frame, 4 * stride, f"use fewer particles, or a {option('lag')}")
         end += 1
     weights = parents = None
     for first in reversed(range(0, end, stride)):
@@ -85,10 +86,11 @@ def fixed_lag(
             weights = step.smooth(weights)
         return k, frame.x, weights
 
+    advice = f"use fewer particles, a shorter {option('lag')}, or {worded('lag=None', 'none')}"
     for k in range(samples):
         if (frame := advance(state, k)) is None:
             break
-        _require_memory(frame, 2 * lag, "use fewer particles, a shorter lag, or lag=None")
+        _require_memory(frame, 2 * lag, advice)
         if window and frame.parents is not None:
             resamplings.append((k, _BackwardStep(window[-1][1], frame.parents)))
         window.append((k, frame))

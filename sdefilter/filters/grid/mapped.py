@@ -15,7 +15,7 @@ _INEXACT_WALL = 0.05  # the error that a wall with the wrong power makes, over i
 
 BOUNDARY = (
     "the density is not resolved at a boundary where the noise vanishes, so the tolerance may be "
-    "missed; Grid(estimate_error=True) shows by how much"
+    "missed; the grid's option estimate_error=True shows by how much"
 )
 LONG_TAIL = "the variance comes from further out in the tail than the grid holds accurately"
 

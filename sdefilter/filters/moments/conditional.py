@@ -76,7 +76,7 @@ def _weights(method: Conditional, problem: Problem, t: float, dt: float, scale: 
         run = simulate(problem.model, times, runs=_RUNS, rng=_TRAINING_SEED, threads=1)
     x, y = run.x[run.failed_at < 0], run.y[run.failed_at < 0]
     if not len(x):
-        raise ValueError("every training record blew up; give Conditional(weights=(α, β))")
+        raise ValueError("every training record blew up; give the method its weights=(α, β)")
     block = Block(times, np.r_[0, np.full(_SAMPLES - 1, dt)], y, np.full(_SAMPLES, scale))
 
     def filtered(weights: Array) -> Output:

@@ -33,7 +33,7 @@ _CAUSES = {
     record.UPDATE_FAILED: "no state within reach of the density could have given the sample",
 }
 _CAUTIONS = {
-    "unresolved": "the posterior is too sharp for the quadrature; raise Projection(nodes=...)",
+    "unresolved": "the posterior is too sharp for the quadrature; raise the method's nodes",
     "extrapolated": "a sample lies beyond the tails that the density resolves, so its "
     "likelihood and its pull on the estimate are extrapolated",
     "undefined": "the density spills over to where the SDE is undefined, so it is a rough "

@@ -152,6 +152,12 @@ def test_matlab_structs_with_the_same_fields(tmp_path):
     assert_series(sf.read_series(file, columns="ch(2).y"), [0.75, 1], **{"ch(2).y": B[:2]})
 
 
+def test_a_temperature_is_no_second_time_and_one_sample_is_a_record(tmp_path):
+    assert_series(sf.read_series(matlab(tmp_path, run={"t": T, "a": A}, T=B)), T, a=A, T=B)
+    np.savez(tmp_path / "a.npz", t=[3], a=[4])
+    assert_series(sf.read_series(tmp_path / "a.npz"), [3], a=[4])
+
+
 def test_what_simulink_and_loggers_save(tmp_path):
     signals = structs("values dimensions label", (A[None, None], [1, 1], "a"), (B, 1, "b"))
     file = matlab(tmp_path, out={"time": T, "signals": signals, "blockName": "m/Scope"})

@@ -87,6 +87,8 @@ def test_legacy_code_page_and_loose_names(tmp_path):
         ("t;v\n0;1.120\n1;963\n", "line 2.*'1.120'"),
         ("t,a,b\n0,1,2\n1,2,3\n2,3", "line 4.*cut off"),
         ("year,plot,v\n2000,1,5\n2000,2,6\n2000,3,7\n", "time repeats"),
+        ("date,time,v\n44266,10:00:00,1\n44267,11:00:00,2\n", "'date'.*read as a signal"),
+        ("t,a,t,b\n0,1,0,2\n1,3,2,4\n", "column 2 has the time's name"),
         ("t,a,b\n0,1,\n1,2,\n", "'b' holds no value"),
     ],
 )

@@ -140,12 +140,13 @@ def test_dt_keeps_the_place_of_a_missing_row(tmp_path):
     series = read(tmp_path, "a,b\n1,2\nNaN,NaN\n\n3,4\n", dt=0.5)
     assert_array_equal(series.t, [0, 0.5, 1])
     assert_array_equal(series.y[:, 0], [1, np.nan, 3])
-    with pytest.warns(sf.FilterWarning, match="line 3 holds only separators"):
+    with pytest.warns(sf.FilterWarning, match="line 3 holds no value"):
         assert len(read(tmp_path, "a,b\n1,2\n,\n3,4\n,\n", dt=0.5).t) == 3
 
 
 def test_dt_beside_times_of_the_file(tmp_path):
     assert read(tmp_path, "t,v\n0,1\n0.5,3\n", dt=0.5).names == ["v"]
+    assert read(tmp_path, "T,v\n290,1\n291,3\n", dt=0.5).names == ["T", "v"]
     assert read(tmp_path, "n,v\n1,1\n2,3\n", dt=0.5).names == ["v"]
     with pytest.warns(sf.FilterWarning, match="replaces the file's own steps of 1 to 2"):
         assert_array_equal(read(tmp_path, "t,v\n0,1\n1,3\n3,2\n", dt=1).t, [0, 1, 2])
