@@ -61,8 +61,7 @@ def is_date_then_clock(left: str, right: str) -> bool:
 
 def first_cell(column: pd.Series) -> str:
     """The first cell that is not missing, if there is one near the top."""
-    line = column.head(100).first_valid_index()
-    return "" if line is None else str(column.loc[line]).strip()
+    return next((str(cell).strip() for cell in column.array[:100] if not pd.isna(cell)), "")
 
 
 def may_be_grouped(cell: str) -> bool:

@@ -18,6 +18,7 @@ from sdefilter.files.split_dates import read_parts
 from sdefilter.files.times import Times, read_times
 
 _SAME_STEP = 0.01  # a step within this share of another is the same one, rounded
+_UNEVEN = 0.25  # a time is uneven if this share of its steps are off by this share
 
 
 class Options(NamedTuple):
@@ -175,10 +176,10 @@ def _offer(stated: StatedStep) -> str:
 
 def _check_guess(t: Array, time: TimeColumns, source: str, stated: StatedStep | None) -> None:
     """Warn if the first column is uneven though the file speaks of an even step."""
-    steps = np.abs(np.diff(t))
-    if time.guessed and stated and steps.size:
+    if time.guessed and stated and len(t) > 1:
+        steps = np.abs(np.diff(t))
         usual = np.median(steps)
-        if usual == 0 or np.mean(np.abs(steps - usual) > usual / 4) > 0.25:
+        if usual == 0 or np.mean(np.abs(steps - usual) > _UNEVEN * usual) > _UNEVEN:
             warn(f"{source} is taken as the time, though it is uneven and {_offer(stated)}")
 
 

@@ -156,5 +156,5 @@ def _lies_apart(code: float, count: int, total: int, honest: Array, mirrored: bo
     if code in _SHORT:
         return bool(far and len(honest) > 2 and gap > 10)
     if far:
-        return len(honest) > 1 or abs(code) > 99
+        return len(honest) > 1 or (abs(code) > 99 and count < total / 2)  # or it has two levels
     return bool(not mirrored and gap > max(_APART * span, extent / 4))

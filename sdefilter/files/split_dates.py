@@ -233,7 +233,7 @@ def _days(values: dict[str, Array]) -> np.ndarray:
     return np.where(days.astype(period.dtype) == period, days, np.datetime64("NaT")).astype("M8[s]")
 
 
-def _leading(frame: pd.DataFrame, order: Sequence[str]) -> Parts | None:
+def _leading(frame: pd.DataFrame, order: tuple[str, ...]) -> Parts | None:
     """The fewest first columns that, read in this `order`, rise from row to row."""
     parts: Parts = {}
     for i, part in enumerate(order[: frame.shape[1] - 1]):  # one is left for the values
@@ -248,6 +248,8 @@ def _leading(frame: pd.DataFrame, order: Sequence[str]) -> Parts | None:
         except ValueError:
             return None
         steps = np.diff(t)
+        if order[i + 1 : i + 2] == ("hour",) and CLOCK.fullmatch(first_cell(frame.iloc[:, i + 1])):
+            return parts | {"clock": i + 1}
         if (steps > 0).all() or (steps < 0).all():
             # Monthly values may be dated by a day that never changes.
             if part == "month" and frame.shape[1] > 3 and frame.iloc[:, 2].nunique() == 1:

@@ -18,7 +18,7 @@ _DAY = 86_400.0
 _CYCLE_YEARS, _CYCLE_DAYS, _SAFE_YEAR = 400, 146_097, 1800
 _YEAR = r"^(?P<before>[^:]*?)(?<!\d)(?P<year>\d{4})(?!\d)(?P<after>.*)$"
 _ZONE_OFFSET = re.compile(
-    r" ?(?:GMT|UTC) ?([+\-−])(\d\d?)(?::?(\d\d))?(?: \(.*\))?$", re.IGNORECASE
+    r" ?\(?(?:GMT|UTC) ?([+\-−]) ?(\d\d?)(?::?(\d\d))?(?:\)| \(.*\))?$", re.IGNORECASE
 )
 _CLOCK_PARTS = (
     r"^(?P<hours>\d+):(?P<minutes>[0-5]\d)(?::(?P<seconds>[0-6]\d(?:[.,]\d+)?))?\s?(?P<half>[AP]M)?"

@@ -26,6 +26,9 @@ _SEPARATORS = {"\t": "tabs", ";": "semicolons", "|": "bars", ",": "commas", " ":
 
 def read_delimited(data: bytes, request: Request, file: Path | None = None) -> Contents:
     """The table in UTF-8 text, of which `file` is an exact copy. Odd cells stay text."""
+    for word in filter(re.compile(COMMENT).match, request.missing):  # such as #ERR: no comment
+        first_cell = rb"(?im)^([ \t]*)" + re.escape(word.encode()) + rb"(?=[\s,;|]|$)"
+        data, file = re.sub(first_cell, rb"\1NaN", data), None
     layout = find_layout(data, request.decimal, request.missing)
     width = len(layout.names)
     above = list(itertools.islice(io.BytesIO(data), layout.first_line - 1))

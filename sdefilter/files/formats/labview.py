@@ -5,6 +5,7 @@ Delta_X for each channel, and a row of headings. There is one X_Value column for
 one for each; where the one is left blank, the header gives the times.
 """
 
+import itertools
 import re
 from collections import Counter
 from collections.abc import Iterator
@@ -23,6 +24,10 @@ from sdefilter.files.formats.table import Contents, Table
 
 _HEADINGS = re.compile(rb'^[ "]*X_Value"? *?([\t,;|])', re.MULTILINE | re.IGNORECASE)
 _END_OF_HEADER = "***end_of_header***"
+_FIRST_TAG = re.compile(
+    r"labview measurement|notes|test_\w+|uut_.+|channels|samples|date|time|[xy]_dimension"
+    r"|[xy]_unit_label|x0|delta_x"
+)
 _SNIFFED = 2**16  # bytes, in which the first segment must begin
 
 
@@ -55,7 +60,7 @@ def is_labview(data: bytes) -> bool:
 def read_labview(data: bytes) -> Contents:
     """A table for each set of channels that share their times, with the segments end to end."""
     (separator,) = _HEADINGS.findall(data[:_SNIFFED])[:1]
-    segments = [s for s in _segments(data.decode(), separator.decode()) if s.rows]
+    segments = _segments(data.decode(), separator.decode())
     channels: dict[tuple[str, int], list[_Piece]] = {}
     for segment in segments:
         seen: Counter[str] = Counter()
@@ -63,13 +68,14 @@ def read_labview(data: bytes) -> Contents:
             seen[name] += 1
             channels.setdefault((name, seen[name]), []).append(piece)
     frames: list[pd.DataFrame] = []
-    unread = {}
+    unread, first = {}, None
     for (name, _), pieces in channels.items():
         if not any(any(piece.cells) for piece in pieces):
             unread[name] = "it holds no value"
             continue
         pieces = [piece for piece in pieces if piece.cells]
-        t = _end_to_end(pieces)
+        first = first or pieces[0]
+        t = _end_to_end(pieces, first)
         frame = next((f for f in frames if np.array_equal(f.iloc[:, 0], t)), None)
         if frame is None:
             lines = [line for piece in pieces for line in piece.lines]
@@ -84,45 +90,57 @@ def read_labview(data: bytes) -> Contents:
     return Contents(kind, [Table(frame, time=0) for frame in frames], skipped, unread)
 
 
-def _segments(text: str, separator: str) -> list[_Segment]:
-    segments: list[_Segment] = []
-    tags: dict[str, list[str]] = {}
-    opened, special = 0, False  # the line on which the unfinished header began
-    lines = text.split("\n")
+def _rows(lines: list[str], separator: str) -> Iterator[tuple[int, list[str]]]:
+    """The number and cells of each line, but for blank ones, comments and special blocks."""
+    special = 0  # the line on which such a block began
     for number, line in enumerate(lines, 1):
         row = split(line, separator) if '"' in line else [c.strip() for c in line.split(separator)]
+        if row[0].lower() in ("***start_special***", "***end_special***"):
+            special = number if "start" in row[0].lower() else 0
+        elif not special and any(row) and not (row[0] and re.match(COMMENT, line)):
+            yield number, row
+    if special:
+        raise ValueError(f"line {special} begins a special block that never ends")
+
+
+def _segments(text: str, separator: str) -> list[_Segment]:
+    lines = text.split("\n")
+    rows = _rows(lines, separator)
+    segments: list[_Segment] = []
+    tags = _header(rows)
+    for number, row in rows:
         key = row[0].lower()
-        if key in ("***start_special***", "***end_special***"):
-            special = "start" in key
-        elif special or not any(row) or (key and re.match(COMMENT, line)):
-            continue
-        elif key == "x_value":
+        if key == "x_value":
             while not row[-1]:
                 row.pop()
-            if segments and not segments[-1].rows:
-                segments[-1].headings = row
-            else:
-                segments.append(_Segment(tags, row))
-        elif key == _END_OF_HEADER:
-            opened = 0
-            if segments:
-                segments.append(_Segment(tags, segments[-1].headings))
-        elif segments and (not key or not key[0].isalpha() or cells.is_missing(key)):
-            if opened and "channels" not in tags:
-                break
-            if not opened:
-                segments[-1].lines.append(number)
-                segments[-1].rows.append(row)
+            segments.append(_Segment(tags, row))
+        elif _FIRST_TAG.fullmatch(key):
+            tags = _header(itertools.chain([(number, row)], rows), after_data=bool(segments))
+            segments += [_Segment(tags, segment.headings) for segment in segments[-1:]]
+        elif segments:
+            segments[-1].lines.append(number)
+            segments[-1].rows.append(row)
         else:
-            if not opened:
-                opened, tags = number, {}
-            tags[key] = row
-    if opened or special:
-        where = f"line {opened}: {lines[opened - 1].strip()!r}" if opened else "a special block"
-        raise ValueError(f"{where} is no row of numbers, nor the start of a header that ends")
-    if (last := segments[-1]).lines[-1:] == [len(lines)] and len(last.rows[-1]) < _width(last):
-        warn(f"line {len(lines)} is short and unfinished, so the file may have been cut off")
+            raise ValueError(f"line {number} is neither a header nor the row of headings: {row}")
+    segments = [segment for segment in segments if segment.rows]
+    for last in segments[-1:]:
+        if last.lines[-1] == len(lines) and len(last.rows[-1]) < _width(last):
+            warn(f"line {len(lines)} is short and unfinished, so the file may have been cut off")
     return segments
+
+
+def _header(
+    rows: Iterator[tuple[int, list[str]]], after_data: bool = False
+) -> dict[str, list[str]]:
+    """The rows up to the end of a header, by their tags."""
+    tags = {}
+    for number, row in rows:
+        if (key := row[0].lower()) == _END_OF_HEADER:
+            return tags
+        if key == "x_value" or (after_data and (not key or cells.is_value(key))):
+            raise ValueError(f"line {number}: the header above lacks its ***End_of_Header***")
+        tags[key] = row
+    raise ValueError("it ends within a header, so it may have been cut off")
 
 
 def _has_comments(segment: _Segment) -> bool:
@@ -142,7 +160,7 @@ def _pieces(segment: _Segment) -> Iterator[tuple[str, _Piece]]:
 
     def tag(key: str, column: int) -> str:
         """A channel's entry stands above it, or else the first channel's holds for all."""
-        row = segment.tags.get(key, [])
+        row = segment.tags.get(key.lower(), [])
         return next(filter(None, [*row[column : column + 1], *row[1:column][::-1]]), "")
 
     x: list[str] = []
@@ -152,7 +170,7 @@ def _pieces(segment: _Segment) -> Iterator[tuple[str, _Piece]]:
         if name.lower() == "x_value":
             x, has_x = own, any(own)
             continue
-        start, step, samples = (_number(tag(key, column)) for key in ("x0", "delta_x", "samples"))
+        start, step, samples = (_number(k, tag(k, column)) for k in ("X0", "Delta_X", "Samples"))
         count = len(own)
         # A channel that is shorter than the others ends in blanks.
         while count and not own[count - 1] and not x[count - 1] and (has_x or count > samples):
@@ -170,8 +188,11 @@ def _pieces(segment: _Segment) -> Iterator[tuple[str, _Piece]]:
         yield name, _Piece(t, own[:count], lines[:count], stamp, step)
 
 
-def _number(text: str) -> float:
-    return float(text.replace(",", ".") or "nan")
+def _number(key: str, text: str) -> float:
+    try:
+        return float(text.replace(",", ".") or "nan")
+    except ValueError:
+        raise ValueError(f"a header gives {key} as {text!r}, which is no number") from None
 
 
 def _parsed(texts: list[str]) -> np.ndarray:
@@ -183,11 +204,17 @@ def _parsed(texts: list[str]) -> np.ndarray:
         return np.array(plain, dtype=object)
 
 
-def _end_to_end(pieces: list[_Piece]) -> Array:
-    """The times of a channel. A segment whose X starts again is placed by its time stamp."""
-    stamps = pd.to_datetime([piece.stamp for piece in pieces], format="mixed", errors="coerce")
-    parts, guessed = [pieces[0].t], []
-    for piece, elapsed in zip(pieces[1:], (stamps[1:] - stamps[0]).total_seconds(), strict=True):
+def _end_to_end(pieces: list[_Piece], first: _Piece) -> Array:
+    """The times of a channel. A segment whose X starts again is placed by its time stamp.
+
+    Stamps count from that of the file's `first` piece.
+    """
+    texts = [piece.stamp for piece in (first, *pieces)]
+    stamps = pd.to_datetime(texts, format="mixed", errors="coerce")
+    own, *later = (stamps[1:] - stamps[0]).total_seconds()
+    joins_later = pieces[0].lines[0] != first.lines[0] and pieces[0].t[0] == first.t[0]
+    parts, guessed = [pieces[0].t + (np.nan_to_num(own) if joins_later else 0.0)], []
+    for piece, elapsed in zip(pieces[1:], later, strict=True):
         end, shift = parts[-1][-1], 0.0
         if piece.t[0] <= end:
             shift = elapsed

@@ -1,6 +1,6 @@
 """The attributes by which netCDF and HDF5 files mark missing values and pack numbers.
 
-They are those of the CF conventions, sections 2.5.1 and 8.1.
+They are those of the CF conventions 1.7, sections 2.5.1 and 8.1.
 """
 
 from collections.abc import Mapping
@@ -19,7 +19,10 @@ def unpacked(stored: np.ndarray, attributes: Mapping[str, object], netcdf: bool)
 
     def numbers(key: str) -> np.ndarray:
         given = np.ravel(np.asarray(attributes.get(key, ())))
-        return given if given.dtype.kind in "iuf" else given.astype(float)
+        try:
+            return given if given.dtype.kind in "iuf" else given.astype(float)
+        except ValueError:  # a word, such as "none"
+            return np.empty(0)
 
     fills = numbers("_FillValue")
     if netcdf and not fills.size and stored.dtype.str[1:] in _DEFAULT_FILL:

@@ -70,6 +70,11 @@ def test_channels_at_different_rates(tmp_path, mode):
     assert_array_equal(read(tmp_path, text, columns="probe").t, [0, 1])
 
 
+def test_a_channel_that_joins_later(tmp_path):
+    later = segment("No", [2, 3], stamp="10:00:05").replace("Probe", "Other")
+    assert_array_equal(read(tmp_path, segment("No", [0, 1]), later, columns="Other").t, [5, 5.5])
+
+
 def test_comments_and_special_blocks_are_no_data(tmp_path):
     special = "***Start_Special***\n7\t8\t9\n***End_Special***\n"
     series = read(tmp_path, segment("One", [0, 1]), special, replace=("1.25", '1.25\t5" probe'))
@@ -82,9 +87,10 @@ def test_comments_and_special_blocks_are_no_data(tmp_path):
         ("One", ("0.2\t", "oops\t"), "line 14, column 'Drive': 'oops'"),
         ("One", ("0.5\t0.2", "oops\t0.2"), "line 14"),
         ("One", ("0.5\t0.2", "\t0.2"), "line 14.*time missing"),
+        ("One", ("X_Value\tDrive\tProbe\tComment\n0.0", "0.0"), "line 12"),
         ("No", ("Delta_X", "Other"), "no Delta_X"),
     ],
 )
 def test_faults_are_named(tmp_path, mode, replace, message):
     with pytest.raises(ValueError, match=message):
-        read(tmp_path, segment(mode, [0, 1, 2]), replace=replace)
+        read(tmp_path, segment(mode, [0, 1]), segment(mode, [2], x0=1), replace=replace)

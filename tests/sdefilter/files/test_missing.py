@@ -33,6 +33,7 @@ def test_a_code_is_named_or_warned_of():
         ("t,v\n0,ERR\n1,2\n2,err\n3,4\n", "ERR"),
         ("0 ***\n1 2\n2 -9\n3 4\n", ["***", -9]),
         ("v\nno data\n2\nno data\n4\n", "no data"),
+        ("v\n#ERR\n2\n#ERR\n# paused\n4\n", "#ERR"),
         ("t,M\n0,M\n1,2\n2,M\n3,4\n", "M"),
         ("t;v\n0;-99,9\n1;2,0\n2;-99,90\n3;4\n", "-99,9"),
         ("t,v\n0,9.9E+37\n1,2\n2,inf\n3,4\n", [9.9e37, np.inf]),
@@ -66,6 +67,7 @@ def honest_signals(rng, n):
     yield np.clip(np.round(4e4 * np.sign(wave) + 5e3 * noise), -32768, 32767)
     yield np.minimum(900 + 80 * noise, 999.9)
     yield np.sign(wave)
+    yield 999 * (wave > -0.5)
     yield rng.choice([-1, 1, 3, 5, 7], n)
     yield 1e22 * np.exp(noise)
 

@@ -52,7 +52,13 @@ def test_dates_split_over_named_columns(tmp_path, header, form):
 
 @pytest.mark.parametrize(
     ("form", "step"),
-    [("%Y %m %d %H", 3600), ("%d %m %Y", DAY), ("%m %d %Y %H %M", 1800), ("%Y %j", DAY)],
+    [
+        ("%Y %m %d %H", 3600),
+        ("%d %m %Y", DAY),
+        ("%m %d %Y %H %M", 1800),
+        ("%Y %j", DAY),
+        ("%Y %m %d %H:%M", 60),
+    ],
 )
 def test_nameless_parts_are_taken_until_they_tell_the_rows_apart(tmp_path, form, step):
     moments = [datetime(2020, 2, 28) + timedelta(seconds=step * k) for k in range(60)]
@@ -104,6 +110,7 @@ def test_a_faulty_part_is_named(tmp_path, text, message):
         "Mar 31, 2024 {}:00:00 GMT+0{}00 (Paris);1",
         "2024-03-31,{}:00 GMT+{},1",
         "2024-03-31 {}:00 GMT+{} 1",
+        "2024-03-31 {}:00 (UTC + {}),1",
         "{}:00 GMT+{},1",
         "{}:00:00+0{}:00,1",
     ],
