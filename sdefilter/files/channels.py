@@ -51,11 +51,13 @@ def default_values(
     chosen, skipped = [], []
     for i in columns.filled(table):
         column = frame.iloc[:, i]
-        if i in clock or i == table.time:
+        if i in clock:
             continue
         namesake = len(clock) == 1 and frame.columns[clock[0]] and own[i] == own[clock[0]]
+        if i == table.time:
+            skipped.append(f"column {names[i]!r}, the file's own time")
         # pandas and R write a nameless row counter first.
-        if columns.is_row_counter(table, i, nameless=bool(time), named=options.dt is not None):
+        elif columns.is_row_counter(table, i, nameless=bool(time), named=options.dt is not None):
             skipped.append(f"column {names[i]!r}, which counts the rows")
         elif namesake and column.equals(frame.iloc[:, clock[0]]):
             skipped.append(f"column {names[i]!r}, which repeats the time")
@@ -81,12 +83,7 @@ def read_channels(
     if not time and table.hollow_line:
         warn(f"line {table.hollow_line} holds no value, and counts as a missing sample")
     y = np.column_stack(
-        [
-            read_values(
-                without_words(frame.iloc[:, i], options.codes), table.decimal, options.codes
-            )
-            for i in chosen
-        ]
+        [read_values(frame.iloc[:, i], table.decimal, options.codes) for i in chosen]
     )
     if options.dt is not None:
         _check_step(table._replace(frame=frame), time, options.dt, options.dayfirst)

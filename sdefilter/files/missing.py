@@ -19,6 +19,7 @@ Missing = float | str | Iterable[float | str] | None
 _PARSING = 1e-14
 # No measurement is this large, but codes such as 1e20, 9.9e37 and netCDF's 9.97e36 are.
 _HUGE = 1e20
+_TINY = 1e-5  # the others are under this share of such a code
 _NINES = re.compile(r"-9+(\.9+)?|99+(\.9+)?|-999\.25|-?(7777+|8888+)")
 _RAILS = (-(2**31), -32768, -32767, 32767, 65535, 2**31 - 1)
 _SHORT = (-1, -9, 99)  # honest values often enough
@@ -66,7 +67,7 @@ def without_words(column: pd.Series, codes: Codes) -> pd.Series:
 
 def read_values(column: pd.Series, decimal: Decimal, codes: Codes) -> Array:
     """A column as floats, with NaN for the `codes`."""
-    values = cells.numbers(column, decimal)
+    values = cells.numbers(without_words(column, codes), decimal)
     for code in filter(np.isfinite, codes.numbers):
         found = np.isclose(values, code, rtol=_PARSING, atol=0)
         if code % 1 or abs(code) >= _HUGE:  # it may have been stored in single precision
@@ -102,16 +103,7 @@ def likely_codes(values: Array) -> list[float]:
     if not (_is_customary(np.fmin.reduce(values)) or _is_customary(np.fmax.reduce(values))):
         return []
     levels, counts = np.unique(values[~np.isnan(values)], return_counts=True)
-    honest, found = levels, []
-    # A code at one end must not widen the range that another is judged by.
-    for end in (0, -1):
-        for _ in range(_MOST_CODES):
-            if honest.size and _is_customary(honest[end]) and _written(honest[end]) not in _SHORT:
-                honest = np.delete(honest, end)
-    if honest.size and _written(honest[0]) in _SHORT:
-        honest = honest[1:]
-    if honest.size and _written(honest[-1]) in _SHORT:
-        honest = honest[:-1]
+    honest, found = _without_codes(_without_codes(levels)[::-1])[::-1], []
     if not honest.size:
         return []
     for i in np.flatnonzero((levels < honest[0]) | (levels > honest[-1])):
@@ -119,6 +111,17 @@ def likely_codes(values: Array) -> list[float]:
         if _lies_apart(_written(levels[i]), counts[i], len(values), honest, mirrored):
             found.append(_written(levels[i]))
     return found
+
+
+def _without_codes(levels: Array) -> Array:
+    """Without the customary codes that they begin with, which must not widen the honest range."""
+    for _ in range(_MOST_CODES):
+        if not levels.size or not _is_customary(levels[0]):
+            break
+        first, levels = _written(levels[0]), levels[1:]
+        if first in _SHORT:  # what follows one of these is honest
+            break
+    return levels
 
 
 def _written(value: float) -> float:
@@ -145,7 +148,7 @@ def _lies_apart(code: float, count: int, total: int, honest: Array, mirrored: bo
     nearest = honest[:_NEIGHBOURS] if code < honest[0] else honest[: -_NEIGHBOURS - 1 : -1]
     gap, span, extent = abs(nearest[0] - code), np.ptp(nearest), np.ptp(honest)
     if abs(code) >= _HUGE:
-        return bool(np.abs(honest).max() < abs(code) / _MANY**4)
+        return bool(np.abs(honest).max() < abs(code) * _TINY)
     far = gap > _APART * extent
     if code in _RAILS:  # a square wave rests on them
         return bool(far and len(honest) > 1 and count < total / 4)

@@ -34,22 +34,24 @@ def select(
         raise ValueError("; ".join(["it holds no column of numbers", *reasons]))
     tables, times = _with_times(contents.tables, time, options)
     skipped = [*contents.skipped, *(f"{k!r}, as {why}" for k, why in contents.unread.items())]
-    if wanted is not None:
+    if wanted is None:
+        for name, reason in contents.unread.items():
+            warn(f"{name!r} is left out: {reason}")
+        values, others = _by_default(tables, times, options)
+    else:
         values = [columns.only(tables, key, columns.matches(tables, key)) for key in wanted]
         _require_one_record(tables, times, sorted({column.table for column in values}), options)
-        others = [
-            repr(name)
-            for k, table in enumerate(tables)
-            for i, name in enumerate(columns.names_of(table))
-            if (k, i) not in values and i not in getattr(times[k], "parts", {}).values()
-        ]
-        skipped += [f"{', '.join(others)}, not chosen"] if others else []
-        return Selection(tables, times, values, skipped)
-    for name, reason in contents.unread.items():
-        warn(f"{name!r} is left out: {reason}")
-    values = []
-    kept, reasons_by_table = _main_tables(tables, times)
-    for k, reason in reasons_by_table.items():
+        others = _not_chosen(tables, times, values)
+    return Selection(tables, times, values, skipped + others)
+
+
+def _by_default(
+    tables: Sequence[Table], times: Sequence[TimeColumns | None], options: Options
+) -> tuple[list[Column], list[str]]:
+    """The columns that make one record, and descriptions of the others."""
+    values, skipped = [], []
+    kept, reasons = _main_tables(tables, times)
+    for k, reason in reasons.items():
         names = ", ".join(map(repr, columns.names_of(tables[k])))
         warn(f"{names} is left out: {reason}; {option('columns')} can choose it")
         skipped.append(f"{names}, as {reason}")
@@ -60,7 +62,20 @@ def select(
         skipped += notes
         if not positions and not notes:
             skipped.append(f"{columns.names_of(tables[k])[0]!r}, a time that no values belong to")
-    return Selection(tables, times, values, skipped)
+    return values, skipped
+
+
+def _not_chosen(
+    tables: Sequence[Table], times: Sequence[TimeColumns | None], values: list[Column]
+) -> list[str]:
+    used = {*values, *((k, i) for k, time in enumerate(times) if time for i in time.parts.values())}
+    others = [
+        repr(name)
+        for k, table in enumerate(tables)
+        for i, name in enumerate(columns.names_of(table))
+        if (k, i) not in used
+    ]
+    return [f"{', '.join(others)}, not chosen"] if others else []
 
 
 def _with_times(

@@ -133,7 +133,7 @@ def _header(
     rows: Iterator[tuple[int, list[str]]], after_data: bool = False
 ) -> dict[str, list[str]]:
     """The rows up to the end of a header, by their tags."""
-    tags = {}
+    tags: dict[str, list[str]] = {}
     for number, row in rows:
         if (key := row[0].lower()) == _END_OF_HEADER:
             return tags
