@@ -41,6 +41,7 @@ if TYPE_CHECKING:
     from sdefilter.filters.moments.stationary_ekf import StationaryEKF
     from sdefilter.filters.moments.symmetric import stationary_accuracy, symmetric_moments
     from sdefilter.filters.projection import Projection
+    from sdefilter.filters.wiener import Wiener
     from sdefilter.studies.bound import cramer_rao_bound
     from sdefilter.studies.compare import Comparison, compare
     from sdefilter.studies.detect import detect, detection_study
@@ -121,6 +122,7 @@ __all__ = [
     "StochasticMap",
     "Stream",
     "Track",
+    "Wiener",
     "applicable",
     "compare",
     "cramer_rao_bound",

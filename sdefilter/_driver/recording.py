@@ -7,6 +7,7 @@ import numpy as np
 
 from sdefilter._compile.interruption import stop_if_asked
 from sdefilter._driver.evidence import ALARM
+from sdefilter._driver.variance_watch import VarianceWatch
 from sdefilter._driver.watch import Watch
 from sdefilter._numerics.arrays import Array, Booleans, Integers
 from sdefilter.filters import signal
@@ -66,7 +67,9 @@ class Recording:
         out = Output(mean, cov, loglik, innovations, keep_density, wants_signal=self._wants_signal)
         return block, out
 
-    def close(self, runs: slice, samples: slice, block: Block, out: Output, watch: Watch) -> None:
+    def close(
+        self, runs: slice, samples: slice, block: Block, out: Output, watch: Watch | VarianceWatch
+    ) -> None:
         """Show a filled output to `watch`; gather its extras, densities, cautions and failures."""
         for name in _CORE:
             # NumPy skips the copy unless the filter put an array of its own in a view's place.

@@ -170,6 +170,13 @@ class Filter(ABC, Generic[State]):
         """Whether it takes any noise as normal. The watch then does not hold the law against it."""
         return False
 
+    def predicts_only_variances(self, problem: Problem) -> bool:
+        """Whether its `loglik` is no predictive density even on a right model.
+
+        The watch then tests only ``extras["nis"]``, (runs, T): the normalised innovation squared.
+        """
+        return False
+
     @abstractmethod
     def start(self, problem: Problem, t0: float, rngs: Sequence[np.random.Generator]) -> State:
         """Return the picklable state, at the prior, of `len(rngs)` runs with a generator each."""

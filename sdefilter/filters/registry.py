@@ -26,6 +26,7 @@ METHODS = {
     "multimoment": ("moments.multimoment", "Multimoment"),
     "particle": ("ensemble", "Particle"),
     "enkf": ("ensemble", "EnKF"),
+    "wiener": ("wiener", "Wiener"),
 }
 
 

@@ -156,7 +156,7 @@ CASES = ("+60 dB", "-60 dB", "long gap", "point prior", "no noise", "outlier", "
 # a caution. FAILS: it stops and says so. Every method warns of the far prior as well.
 # With no noise the exact posterior becomes so narrow that 4 of its deviations are a fraction of the
 # sensor's, and 24 samples cannot show them.
-WARNS, FAILS = "warns", "fails"
+WARNS, FAILS, REFUSES = "warns", "fails", "refuses"
 FAILURES = {"outlier": "drop the outlier"}
 EXPECTED = {
     "grid": (0.03, 1e-4, 1e-3, 1e-3, 1e-3, FAILS, 1e-3),
@@ -175,6 +175,7 @@ EXPECTED = {
     "multimoment": (0.03, 1e-4, 1e-3, 1e-3, 1e-3, FAILS, 1e-3),
     "particle": (0.3, 0.06, 0.06, 0.06, 0.06, WARNS, 0.3),
     "enkf": (0.3, 0.6, 1, 1, 0.6, WARNS, 0.6),
+    "wiener": (0.03, 1, 1, 1.5, REFUSES, WARNS, WARNS),
 }
 
 
@@ -184,6 +185,10 @@ def test_awkward_records_are_tracked_or_warned_of(method, case):
     if (method, case) == ("multimoment", "+60 dB"):  # each step back is slow on so fine a mesh
         t, y, mean, std = t[:3], y[:3], mean[:3], std[:3]
     expected = EXPECTED[method][CASES.index(case)]
+    if expected == REFUSES:
+        with pytest.raises(ValueError, match="cannot serve"):
+            run(method, y, model, t)
+        return
     if expected in (WARNS, FAILS):
         with pytest.warns(
             sf.FilterWarning,
@@ -205,7 +210,7 @@ def test_awkward_records_are_tracked_or_warned_of(method, case):
 
 
 def test_nan_from_the_drift_keeps_what_came_before(method):
-    if method in ("stationary-ekf", "conditional"):
+    if method in ("stationary-ekf", "conditional", "wiener"):
         pytest.skip("it is calibrated on the whole model, which here has no settled behaviour")
     sde = sf.SDE(lambda x, t: -x * np.sqrt(0.9 - t), 1.0)
     with pytest.warns(sf.FilterWarning, match="t = 0.9375"):
@@ -325,6 +330,10 @@ def test_an_angle_may_come_in_any_turn(method):
     turned = sf.Model(MODEL.sde, sf.Sensor(variance=0.5, angles={0: 360}), MODEL.prior)
     y = Y[0] + 360 * np.random.default_rng(0).integers(-2, 3, Y[0].shape)
     y[5] = np.nan
+    if method == "wiener":
+        with pytest.raises(ValueError, match="no linear filter suits an output that is an angle"):
+            run(method, y, turned)
+        return
     chosen = sf.Conditional(weights=(1, 1)) if method == "conditional" else method
     expected, result = run(chosen, np.where(np.isnan(y), y, Y[0])), run(chosen, y, turned)
     assert_allclose(result.mean, expected.mean, atol=1e-6)

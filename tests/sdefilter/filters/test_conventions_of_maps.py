@@ -36,7 +36,7 @@ def run(method, y=Y[0], model=MODEL, t=T, **options):
     return sf.estimate(model, t, y, method, rng=1, **options)
 
 
-@pytest.mark.parametrize("method", sorted(set(METHODS) - set(SERVE)))
+@pytest.mark.parametrize("method", sorted(set(METHODS) - {*SERVE, "wiener"}))
 def test_the_others_refuse_it_by_name(method):
     with pytest.raises(ValueError, match=f"'{method}'.*StochasticMap.*These can: grid, ekf"):
         run(method)

@@ -24,7 +24,7 @@ def assert_is_the_second_moment(result, rtol=1e-7):
     assert_allclose(result.signal[..., 0], expected, rtol=rtol)
 
 
-@pytest.mark.parametrize("method", [name for name in METHODS if name != "cumulant"])
+@pytest.mark.parametrize("method", [name for name in METHODS if name not in ("cumulant", "wiener")])
 @pytest.mark.filterwarnings("ignore:.*contradicts")  # a Gaussian cannot hold two peaks
 def test_it_is_a_moment_of_the_methods_own_posterior(method):
     result = sf.estimate(SQUARED, T, Y, method, rng=0)
