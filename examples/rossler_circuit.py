@@ -22,6 +22,7 @@ y = voltages[:, 0] + np.random.default_rng(0).normal(0, np.sqrt(noise_variance),
 
 model = sf.Model(attractors.rossler(eps=0.03), sf.Sensor(variance=noise_variance))
 results = {
+    "wiener": sf.estimate(model, t, y, "wiener"),
     "ekf": sf.estimate(model, t, y, "ekf"),
     "filtered": sf.estimate(model, t, y, "grid"),
     "smoothed": sf.smooth(model, t, y, "grid"),

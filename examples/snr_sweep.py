@@ -27,6 +27,7 @@ ON_ATTRACTORS = {
     "grid": sf.Grid(scheme="chain", tolerance=0.05),
     "1000 particles": sf.Particle(n=1000),
     **{method: method for method in ("ekf", "ukf", "functional", "gekf", "conditional")},
+    "wiener": "wiener",
 }
 
 

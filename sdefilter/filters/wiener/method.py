@@ -17,6 +17,7 @@ from sdefilter.filters.wiener.realisation import Realisation, realise
 from sdefilter.filters.wiener.spectrum import simulated_spectrum
 from sdefilter.model import Model, Prior
 from sdefilter.model.sde import ByValue
+from sdefilter.model.units import TIME_SCALE
 from sdefilter.simulation.problem import Problem
 from sdefilter.simulation.stationary import law_and_cautions
 
@@ -52,6 +53,7 @@ class Wiener(Filter[_State | MomentState]):
     name: ClassVar[str] = "wiener"
     serves_maps: ClassVar[bool] = True
     serves_learnt: ClassVar[bool] = True
+    writes_signal: ClassVar[bool] = True
 
     step: float | None = None
 
@@ -88,10 +90,7 @@ class Wiener(Filter[_State | MomentState]):
     ) -> _State | MomentState:
         if _is_linear(problem):
             return EKF(step=self.step).start(problem, t0, rngs)
-        sensed = problem.sensed, problem.h, tuple(problem.model.sensor.params.items())
-        system, law_variance = _system(
-            _Key((ByValue(problem.sde), sensed), problem.model), self.step
-        )
+        system, law_variance = _system(problem, self.step)
         noise_cov = np.diag(law_variance) if problem.laws else problem.noise.cov.copy()
         z, P = _at_prior(system, problem.model.prior)
         return _State(system, noise_cov, np.tile(z, (len(rngs), 1)), np.tile(P, (len(rngs), 1, 1)))
@@ -133,9 +132,23 @@ class _Key:
     model: Model = field(compare=False)
 
 
+def _system(problem: Problem, longest_step: float | None) -> tuple[Realisation, Array]:
+    """The linear system for u = (x, h), and `Spectrum.law_variance`.
+
+    A rescaled model is simulated in its own time, so that every `time_scale` gets the same paths.
+    """
+    model, pace = problem.model, 1.0
+    if model.sensor._units.timed:
+        pace = checks.number(TIME_SCALE, model.params[TIME_SCALE])
+        model = model.with_params(**{TIME_SCALE: 1.0})
+    identity = ByValue(model.sde), problem.laws, problem.h, tuple(model.sensor.params.items())
+    system, law_variance = _simulated(_Key(identity, model), longest_step and longest_step / pace)
+    modes = system.modes._replace(decay=system.modes.decay / pace, turn=system.modes.turn / pace)
+    return system._replace(modes=modes), law_variance
+
+
 @functools.lru_cache(maxsize=32)
-def _system(key: _Key, longest_step: float | None) -> tuple[Realisation, Array]:
-    """The linear system for u = (x, h), and `Spectrum.law_variance`."""
+def _simulated(key: _Key, longest_step: float | None) -> tuple[Realisation, Array]:
     stationary = Problem(Model(key.model.sde, key.model.sensor))
     spectrum = simulated_spectrum(stationary, longest_step)
     return realise(spectrum, stationary.sde.discrete_time), spectrum.law_variance

@@ -3,7 +3,8 @@
 1. For an SDE, the frequencies ω are bent round a circle by θ = 2 arctan(ω/a). This bilinear map
    takes rational spectra to rational spectra, and brings slow and fast motion closer together.
 2. An autoregression on that circle gives the impulse response from the innovations to the process.
-3. The leading singular vectors of the response's Hankel matrix give a few states that keep it.
+3. The leading singular vectors of the response's Hankel matrix give a few states that keep it
+   (Kung 1978).
 4. Their eigenvalues λ go back to continuous time as the rates −a (1 − λ)/(1 + λ).
 
 Whatever steps 2 and 3 leave out, the result is a stable system driven by noise. So its covariances

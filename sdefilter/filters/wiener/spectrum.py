@@ -63,12 +63,13 @@ def simulated_spectrum(problem: Problem, longest_step: float | None) -> Spectrum
         states, weights = states[weights > 0], weights[weights > 0]
         mean, cov = _moments(_with_outputs(problem, states), weights)
     mixing, unmixing = _whitening(mean, cov)
-    window, power = tukey(samples, _TAPERED)[:, None], 0
+    window = tukey(samples, _TAPERED)[:, None]
+    power = np.zeros((samples // 2 + 1, len(unmixing), len(unmixing)), complex)
     for first in range(0, len(u), _BATCH):
         stop_if_asked()
         v = (u[first : first + _BATCH] - mean) @ unmixing.T
         transform = np.fft.rfft(v * window, axis=1).transpose(1, 2, 0)
-        power = power + transform @ transform.conj().swapaxes(1, 2)
+        power += transform @ transform.conj().swapaxes(1, 2)
     power[[0, -1]] /= 2  # these two frequencies are their own negatives
     power *= 2 / (len(u) * samples * (window**2).sum())
     law_variance = np.zeros(0)

@@ -11,6 +11,7 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy import linalg, optimize
 
 from sdefilter._numerics.arrays import Array
@@ -101,7 +102,7 @@ def _proposals(record: _Record, model: _Linear) -> Iterator[tuple[int, float, li
     spacing, transform = _transform(record.dt, scores / np.sqrt((scores**2).sum(axis=0)))
     below = np.cumsum(np.r_[np.zeros((1, m)), np.abs(transform) ** 2], axis=0)
     best: dict[int, tuple[float, int, int, float]] = {}
-    for width in 2 ** np.arange(len(transform).bit_length()):
+    for width in (1 << octave for octave in range(len(transform).bit_length())):
         ratios = np.maximum((below[width:] - below[:-width]) / width, 1)
         gains = width * (ratios - 1 - np.log(ratios)).sum(axis=1)
         for order, first in ((1, 0), (2, int(gains.argmax()))):
@@ -126,7 +127,7 @@ def _proposals(record: _Record, model: _Linear) -> Iterator[tuple[int, float, li
         )
 
 
-def _transform(dt: Array, values: Array) -> tuple[float, Array]:
+def _transform(dt: Array, values: Array) -> tuple[float, NDArray[np.complex128]]:
     """Σₖ vₖ exp(−iω tₖ) for ω above 0, with each time rounded to a grid; and the spacing of ω."""
     t = np.cumsum(dt)
     cell = max(1.0, t[-1] / (_MOST_CELLS_PER_SAMPLE * len(t)))

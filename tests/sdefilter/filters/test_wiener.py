@@ -121,6 +121,24 @@ def test_a_stream_of_a_map_across_a_gap_and_a_pickle():
     assert_allclose(later.mean, whole.mean[103:], atol=1e-10)
 
 
+def test_a_rescaled_model_gives_the_rescaled_answer():
+    model, t = sf.Model(attractors.double_well(), sf.Sensor(snr_db=0)), np.arange(200) * 0.05
+    y, volts = sf.simulate(model, t, rng=0).y, model.rescaled(time_scale=1e-6, scale=-3, offset=7)
+    expected, found = (
+        sf.estimate(model, t, y, "wiener"),
+        sf.estimate(volts, 1e-6 * t, 7 - 3 * y, "wiener"),
+    )
+    assert_allclose(found.signal, 7 - 3 * expected.signal, atol=1e-3)
+
+
+def test_a_learnt_chain_has_nearly_the_filter_of_its_source():
+    source, t = sf.Model(attractors.double_well(), sf.Sensor(variance=1)), np.arange(8000) * 0.2
+    run = sf.simulate(source, t, rng=0)
+    learnt = sf.Model(attractors.equivalent_chain(run.x[:, 0], dt=0.2), source.sensor)
+    expected, found = (sf.estimate(own, t, run.y, "wiener") for own in (source, learnt))
+    assert np.mean(((found.signal - expected.signal) / expected.signal_std) ** 2) < 0.05
+
+
 def test_a_record_in_the_wrong_units_is_lost():
     model, k = sf.Model(LOGISTIC, sf.Sensor(snr_db=0)), np.arange(50)
     y = sf.simulate(model, k, runs=2, rng=0).y * [[[1]], [[30]]]
