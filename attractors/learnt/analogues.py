@@ -15,8 +15,6 @@ from sdefilter._numerics.arrays import Array, Booleans, Integers, Singles
 from sdefilter.filters.chain.learnt.source import learnt_tables
 from sdefilter.filters.chain.tables import Chain
 
-_OWN_STRETCH = 1.0
-_KW = 1.0
 _FEWEST_CELLS = 2  # for each neighbour that is sought
 _LEAST_INTERVALS = 3  # between a path's knots, so that it is a cubic
 # Distances are taken along this many principal axes at most, where a tree is still quick.
@@ -86,7 +84,7 @@ def find_analogues(record: CleanRecord, known: Booleans, settings: Settings) -> 
     instants = spacing * np.arange(int((len(known) - 1) / spacing) + 1)
     cells = np.flatnonzero(_unbroken(known, instants - past[-1], instants + settings.leg))
     # An instant's own stretch of the record is no analogue, as it leads nowhere new.
-    own_stretch = math.floor(_OWN_STRETCH * record.fall / spacing)
+    own_stretch = math.floor(record.fall / spacing)
     if len(cells) < _FEWEST_CELLS * (k + 2 * own_stretch + 1):
         raise TooFewCells(
             f"clean has too few stretches of {math.ceil(past[-1] + settings.leg) + 1} samples "
@@ -109,7 +107,7 @@ def find_analogues(record: CleanRecord, known: Booleans, settings: Settings) -> 
         others = np.argsort(own, axis=1, kind="stable")[:, :k]
         nearest[part] = np.take_along_axis(found, others, axis=1)
         squares = np.take_along_axis(distances, others, axis=1) ** 2
-        weights = np.exp(-_KW * squares / squares.mean(axis=1, keepdims=True))
+        weights = np.exp(-squares / squares.mean(axis=1, keepdims=True))
         kernel[part] = weights / weights.sum(axis=1, keepdims=True)
     return Analogues(
         paths, _spreads(paths, nearest, kernel), nearest, kernel, row_of[cells + steps]

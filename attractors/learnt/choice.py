@@ -4,8 +4,8 @@ A quarter of the record is held out, noise is added to it, and a chain learnt fr
 it. Each quarter takes its turn until enough samples are scored. The search moves one setting at a
 time along a ladder of values, for as long as the likelihood rises.
 
-The embedding, leg and mixing decide how a weak signal is followed, so they are scored in strong
-noise. The residual matters only to a sharp sensor, so it is scored in noise below its own size.
+One chain must serve every sensor. So the score is the log-likelihood in strong noise, which shows
+how well a weak signal is followed, plus a share of that in noise below the residual's own size.
 """
 
 import functools
@@ -25,14 +25,17 @@ from sdefilter.simulation.problem import Problem
 
 _FOLDS = 4
 _SCORED = 4000  # samples; differences of a few nats then mean a few per cent of the error
-# Settings are tried on the start of a long record, with about so many cells. Only the `spacing`
-# depends much on the length, and is set for the whole.
-_TRIAL_CELLS = 20_000
+# Settings are tried on the start of a long record, with about so many cells, and at a spacing of
+# at least so many samples. They are relative to the analogues, so they carry over to more cells.
+_TRIAL_CELLS, _FINEST_TRIAL = 20_000, 0.5
 _CELLS_PER_FALL = 4  # about 35 in an oscillation
+_FEW_CELLS = 4000  # with fewer, twice as many are taken
 _MOST_ADDED_CELLS = 50_000  # a longer record has enough instants without any between its samples
 _WEAK_SAMPLES_PER_FALL, _SHARP_SAMPLES_PER_FALL = 2, 8
 _SHARP_NOISE = 0.3  # its standard deviation, over the analogues' typical spread
 _LEAST_SHARP_NOISE = 1e-4
+_SHARP_WEIGHT = 1 / 30  # settings move that likelihood by about so many times more
+_RESTART = 1e-3  # ten times more follows a weak signal worse, and ten times less recovers slowly
 _TOLERANCE = 0.1  # of the trial filters; it is enough to rank them
 _LEAST_GAIN = 1.0  # nats, for which a setting is changed
 _MOST_ROUNDS = 2
@@ -42,55 +45,58 @@ Ladders = Mapping[str, Sequence[float]]
 
 def choose(record: CleanRecord, fixed: Mapping[str, float]) -> Settings:
     """The best settings found, among those with the `fixed` values."""
-    first, weak, sharp = _candidates(record)
-    first = first._replace(**fixed)  # type: ignore[arg-type]
-    weak = {name: ladder for name, ladder in weak.items() if name not in fixed}
+    first, ladders = _candidates(record)
+    spacing = first.spacing
+    first = first._replace(spacing=max(spacing, _FINEST_TRIAL), **fixed)  # type: ignore[arg-type]
     trials = _Trials(record, first.spacing)
-    while trials.loglik(first, 1.0, _WEAK_SAMPLES_PER_FALL) == -math.inf and first.delays > 1:
-        if "delays" in fixed:
-            break
-        first = first._replace(delays=first.delays // 2)  # gaps leave no room for more
+    while "delays" not in fixed and first.delays > 1 and not trials.can_try(first):
+        first = first._replace(delays=first.delays // 2)  # the gaps leave no room for more
+    weak = math.sqrt(len(record.centre))  # all channels together are at 0 dB
+    sharp = max(_SHARP_NOISE * np.median(trials.analogues(0, first).spreads), _LEAST_SHARP_NOISE)
 
-    dim = len(record.centre)  # all channels together are at 0 dB
-    best = _climb(lambda s: trials.loglik(s, math.sqrt(dim), _WEAK_SAMPLES_PER_FALL), first, weak)
-    noise = max(_SHARP_NOISE * trials.typical_spread(best), _LEAST_SHARP_NOISE)
-    return _climb(lambda s: trials.loglik(s, noise, _SHARP_SAMPLES_PER_FALL), best, sharp)
+    def score(settings: Settings) -> float:
+        followed = trials.loglik(settings, weak, _WEAK_SAMPLES_PER_FALL)
+        resolved = trials.loglik(settings, float(sharp), _SHARP_SAMPLES_PER_FALL)
+        return followed + _SHARP_WEIGHT / len(record.centre) * resolved
+
+    free = {name: ladder for name, ladder in ladders.items() if name not in fixed}
+    return _climb(score, first, free)._replace(spacing=spacing)
 
 
-def _candidates(record: CleanRecord) -> tuple[Settings, Ladders, Ladders]:
-    """Where the search starts, and its ladders in strong and in weak noise."""
+def _candidates(record: CleanRecord) -> tuple[Settings, Ladders]:
+    """Where the search starts, and the values that it may try."""
     spacing = 2.0 ** round(math.log2(record.fall / _CELLS_PER_FALL))
+    if spacing > 1 and len(record.z) / spacing < _FEW_CELLS:
+        spacing /= 2
     if spacing < 1:
         room = 2.0 ** -math.floor(math.log2(max(_MOST_ADDED_CELLS / len(record.z), 1)))
         spacing = max(spacing, room) if record.smooth else 1.0
     unit = max(spacing, 1.0)
     fall = unit * max(round(record.fall / unit), 1)
     halved = unit * math.ceil(fall / unit / 2)
-    weak = {
+    times = sorted({halved, fall, 2 * fall, 4 * fall})
+    ladders = {
+        "width": (0.05, 0.1, 0.15, 0.25, 0.35, 0.5, 0.7, 1.0, 1.4),
         "mixing": (0.02, 0.05, 0.1, 0.2, 0.4, 0.7, 0.9),
-        "delays": (1, 2, 3, 4, 6, 8, 12, 16, 24),
-        "leg": sorted({halved, fall, 2 * fall, 4 * fall}),
-        "lag": sorted({halved, fall, 2 * fall, 4 * fall}),
-        "neighbours": (5, 10, 20),
-    }
-    sharp = {
-        "width": (0.1, 0.15, 0.25, 0.35, 0.5, 0.7, 1.0, 1.4),
+        "delays": (1, 2, 3, 4, 6, 9, 14, 24),
         "memory": tuple(fall * 4.0**power for power in range(-2, 6)),
+        "leg": times,
+        "lag": times,
+        "neighbours": (5, 10, 20, 40),
     }
-    first = Settings(spacing, 2 * fall, 6, fall, 10, 0.2, 1e-3, 0.5, 4 * fall)
-    return first, weak, sharp
+    return Settings(spacing, 2 * fall, 6, fall, 10, 0.2, _RESTART, 0.5, 4 * fall), ladders
 
 
-def _climb(loglik: Callable[[Settings], float], start: Settings, ladders: Ladders) -> Settings:
+def _climb(score: Callable[[Settings], float], start: Settings, ladders: Ladders) -> Settings:
     """Move each setting up its ladder or else down, while that gains; and do so again."""
-    best, loglik = start, functools.cache(loglik)
+    best, score = start, functools.cache(score)
     for _ in range(_MOST_ROUNDS):
         for name, ladder in ladders.items():
             now = getattr(best, name)
             for rungs in ([v for v in ladder if v > now], [v for v in ladder[::-1] if v < now]):
                 for value in rungs:
                     trial = best._replace(**{name: value})  # type: ignore[arg-type]
-                    if not loglik(trial) > loglik(best) + _LEAST_GAIN:
+                    if not score(trial) > score(best) + _LEAST_GAIN:
                         break
                     best = trial
                 if getattr(best, name) != now:
@@ -115,8 +121,13 @@ class _Trials:
         """Those of the record without one `fold`."""
         return self._found(fold, settings._replace(mixing=0, restart=0, width=0, memory=0))
 
-    def typical_spread(self, settings: Settings) -> float:
-        return float(np.median(self.analogues(0, settings).spreads))
+    def can_try(self, settings: Settings) -> bool:
+        """Whether the record has enough stretches without a gap for them."""
+        try:
+            self.analogues(0, settings)
+        except TooFewCells:
+            return False
+        return True
 
     def loglik(self, settings: Settings, noise: float, samples_per_fall: int) -> float:
         """That of held-out samples, with `noise` standard deviations added; −∞ if there is none."""

@@ -115,6 +115,8 @@ class Watch:
             loglik = _loglik_at_estimates(*sensor, block.t, block.y, np.ascontiguousarray(out.mean))
         if self._dither:
             innovations, loglik = self._dither.spread(block.y, innovations, loglik)
+        if out.allowance is not None:
+            loglik = np.where(out.loglik == 0, 0.0, loglik + out.allowance)
         lost_from = _weigh_runs(
             self._state,
             self._outputs,

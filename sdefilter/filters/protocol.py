@@ -86,6 +86,8 @@ class Output:
     """Why a run failed, by its index in the group."""
     cautions: dict[str, int] = field(default_factory=dict)
     """Reasons to distrust the accuracy, each with its first sample. Each is warned of once."""
+    allowance: Array | None = None
+    """(T,) nats by which a rival may predict each sample better, before the watch counts it."""
     wants_signal: bool = False
     """Whether the moments of h(x, t) are wanted, and may not follow from `mean` and `cov`."""
     signal: Signal | None = None

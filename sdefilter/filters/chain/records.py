@@ -9,10 +9,10 @@ import numpy as np
 
 from sdefilter._compile.interruption import stop_if_asked
 from sdefilter._numerics.arrays import Array, Integers
-from sdefilter.filters.chain import passes
-from sdefilter.filters.chain.passes import Moments, Schedule, Weights
-from sdefilter.filters.chain.residuals import LEAST_COUNT_VARIANCE
+from sdefilter.filters.chain import passes, residuals
+from sdefilter.filters.chain.passes import Moments, Weights
 from sdefilter.filters.chain.tables import Chain, Indices, Measurement, positions
+from sdefilter.filters.chain.tiles import Schedule
 from sdefilter.filters.protocol import Block
 from sdefilter.simulation.problem import Problem
 
@@ -33,7 +33,7 @@ _Smoothed = tuple[slice, Indices, Array]
 
 def first_weights(chain: Chain) -> Weights:
     """The weights at the prior."""
-    return passes.enter(chain, chain.initial, chain.light)
+    return passes.enter(chain, chain.initial, chain.light, residuals.at_start(chain))
 
 
 def place(chain: Chain, since: Array) -> tuple[Integers, Array]:
@@ -53,7 +53,7 @@ def _counted(chain: Chain, legs: Array) -> Integers:
 def _measurement(chain: Chain, problem: Problem) -> Measurement:
     reads = np.array([any(h.has(x) for h in problem.sensed) for x in problem.sde.x])
     moments = problem.law_kernels.moments.address if problem.laws and chain.widths.size else 0
-    least = np.array([LEAST_COUNT_VARIANCE * law.discrete for law in problem.laws])
+    least = np.array([residuals.LEAST_COUNT_VARIANCE * law.discrete for law in problem.laws])
     return Measurement(problem.sensor.address, reads, problem.p, problem.noise, moments, least)
 
 
@@ -101,7 +101,7 @@ class Record:
         """The posterior at sample `k` as states (d, m) with masses (m,)."""
         chain, phase = self.chain, self.schedule.phase[k]
         x = positions(chain, weights.paths, phase)
-        if len(weights.u.mean):
+        if weights.u and len(weights.u.mean):
             widths = chain._replace(means=chain.widths, centre=np.zeros(len(x)))
             x += positions(widths, weights.paths, phase) * weights.u.mean
         return x, passes.masses(weights.log_w)
@@ -115,7 +115,7 @@ class Record:
         for part, paths, gamma in self._lagged(lag or 0) if short else self._whole_record():
             if part.start < part.stop:
                 with np.errstate(divide="ignore"):
-                    weights = Weights(paths, np.log(gamma))
+                    weights = Weights(paths, np.log(gamma), residuals.at_start(self.chain))
                 if self.chain.widths.size:
                     first = part.start
                     while first and not self.schedule.transitions[first]:
@@ -149,7 +149,7 @@ class Record:
         if before is None:
             return first_weights(self.chain)
         light = self.chain.light if samples.start < samples.stop else 0.0  # as in `forward`
-        return passes.enter(self.chain, before.v, light)
+        return passes.enter(self.chain, before.v, light, residuals.at_start(self.chain))
 
     def _end(self, weights: Weights, samples: slice) -> _Leg:
         w, v = passes.masses(weights.log_w), passes.predict(self.chain, weights)

@@ -18,7 +18,7 @@ from sdefilter._compile.kernel import call
 from sdefilter._numerics.arrays import Array, Singles
 from sdefilter._numerics.circular import wrapped
 from sdefilter._numerics.linalg import cholesky
-from sdefilter.filters.chain.tables import Measurement
+from sdefilter.filters.chain.tables import Chain, Measurement
 from sdefilter.model.noise import log_likelihood
 
 # For a discrete output. With less, a normal density would not sum to 1 over the integers.
@@ -45,23 +45,39 @@ class _Linearised(NamedTuple):
     """(m,): the log of the factor before the exponential in the noise's density."""
 
 
-@compiled
-def at_start(dim: int, paths: int) -> Residuals:
-    """N(0, I) on each path."""
-    cov = np.zeros((dim, dim, paths))
-    for a in range(dim):
-        for i in range(paths):
-            cov[a, a, i] = 1.0
-    return Residuals(np.zeros((dim, paths)), cov)
+def at_start(chain: Chain) -> Residuals | None:
+    """Those with which a leg begins."""
+    return Residuals(np.zeros((0, 0)), np.zeros((0, 0, 0))) if chain.widths.size else None
 
 
 @compiled(linked=True)
-def copy_paths(source: Residuals, first: int, target: Residuals, to: int, count: int) -> None:
-    """Copy the laws of `count` paths from the place `first` on, to the place `to` on."""
-    for a in range(len(source.mean)):
+def of_paths(u: Residuals | None, dim: int, first: int, stop: int) -> Residuals | None:
+    """A copy with `dim` components, for the paths from `first` to `stop` − 1."""
+    if u is None:
+        return u  # a plain None would make the result's type optional in compiled code
+    m = stop - first
+    own = Residuals(np.zeros((dim, m)), np.zeros((dim, dim, m)))
+    for a in range(dim):
+        for i in range(m):
+            own.cov[a, a, i] = 1.0
+    _copy(u, first, own, 0, m)
+    return own
+
+
+@compiled(linked=True)
+def put_back(own: Residuals | None, u: Residuals | None, first: int) -> None:
+    """The reverse of `of_paths`."""
+    if own is not None and u is not None:
+        _copy(own, 0, u, first, own.mean.shape[1])
+
+
+@compiled(linked=True)
+def _copy(source: Residuals, first: int, target: Residuals, to: int, count: int) -> None:
+    dim = len(source.mean) if count else 0
+    for a in range(dim):
         for i in range(count):
             target.mean[a, to + i] = source.mean[a, first + i]
-        for b in range(len(source.mean)):
+        for b in range(dim):
             for i in range(count):
                 target.cov[a, b, to + i] = source.cov[a, b, first + i]
 
@@ -111,9 +127,7 @@ def update(
     if sensor.noise.gaussian and not sensor.noise.periods.any():
         _kalman(sample, u)
         return sample.log_p
-    dim, m = u.mean.shape
-    before = at_start(dim, m)
-    copy_paths(u, 0, before, 0, m)
+    before = Residuals(u.mean.copy(), u.cov.copy())
     sharpness = _kalman(sample, u)
     nodes, logs = _cubature(sensor, t, y, noise_scale, x, sigma, before)
     _mix(sharpness, nodes, logs, u, sample.log_p)

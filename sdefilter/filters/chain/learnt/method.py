@@ -6,6 +6,8 @@ from typing import ClassVar
 
 import numpy as np
 
+from sdefilter._numerics.arrays import Array
+from sdefilter._numerics.circular import wrapped_array
 from sdefilter.filters import signal
 from sdefilter.filters.chain.learnt.density import Mixture
 from sdefilter.filters.chain.learnt.source import StoredChain
@@ -16,6 +18,7 @@ from sdefilter.filters.protocol import Block, Filter, Output
 from sdefilter.simulation.problem import Problem
 
 _IMPOSSIBLE = "the sample is impossible on every stretch of the record that the chain has learnt"
+_TYPICAL_CELLS = 256
 
 
 @dataclass
@@ -24,6 +27,8 @@ class _Runs:
     """When the first leg began."""
     now: float
     weights: list[Weights]
+    sharpness: Array
+    """(m,): the variance that the residual gives each output, over that of the noise."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -46,11 +51,12 @@ class LearntFilter(Filter[_Runs]):
         return self._chain(problem)._replace(initial=problem.sde.initial(problem.prior))
 
     def start(self, problem: Problem, t0: float, rngs: Sequence[np.random.Generator]) -> _Runs:
-        return _Runs(t0, t0, [first_weights(self._at_prior(problem))] * len(rngs))
+        chain = self._at_prior(problem)
+        return _Runs(t0, t0, [first_weights(chain)] * len(rngs), _sharpness(problem, chain, t0))
 
     def advance(self, problem: Problem, state: _Runs, block: Block, out: Output) -> None:
         chain, since = self._chain(problem), np.append(state.now, block.t) - state.origin
-        _prepare(out)
+        _prepare(state, block, out)
         for run, weights in enumerate(state.weights):
             record = Record(chain, problem, block, run, since)
             if not _describes(out):
@@ -67,7 +73,7 @@ class LearntFilter(Filter[_Runs]):
         self, problem: Problem, state: _Runs, block: Block, out: Output, lag: int | None
     ) -> None:
         chain, since = self._at_prior(problem), np.append(state.now, block.t) - state.origin
-        _prepare(out)
+        _prepare(state, block, out)
         for run in range(len(block.y)):
             record = Record(chain, problem, block, run, since)
             for part, weights in record.smooth(lag):
@@ -77,8 +83,28 @@ class LearntFilter(Filter[_Runs]):
             _write(record, out, run)
 
 
-def _prepare(out: Output) -> None:
+def _sharpness(problem: Problem, chain: Chain, t: float) -> Array:
+    """Σ (H σ)² / R over the channels, averaged over some cells in the middle of their legs."""
+    cells = np.linspace(0, len(chain.initial) - 1, _TYPICAL_CELLS).astype(int)
+    middle = chain.means.shape[1] // 2
+    x = chain.centre + chain.scale * chain.means[cells, middle]
+    sigma, variance = chain.scale * chain.widths[cells, middle], np.zeros(problem.measured)
+    for channel in np.eye(problem.dim):
+        above, below = (problem.sensor((x + s * channel).T, t, problem.p) for s in (sigma, -sigma))
+        slopes = wrapped_array((above - below)[: problem.measured].T, problem.noise.periods) / 2
+        variance += np.mean(np.nan_to_num(slopes, posinf=0.0, neginf=0.0) ** 2, axis=0)
+    return variance / problem.noise.cov.diagonal()
+
+
+def _prepare(state: _Runs, block: Block, out: Output) -> None:
+    """Make room for the extras, and tell the watch how far the chain is to be trusted.
+
+    Below the size of its residual a chain is a rough model, which the watch's rivals can beat. But
+    there the estimate rests on the sensor. So they must first gain the ½ log(1 + sharpness) nats
+    that a sample tells about the residual.
+    """
     runs, samples = out.loglik.shape
+    out.allowance = 0.5 * np.log1p(state.sharpness / block.noise_scale[:, None]).sum(axis=1)
     out.extras["cells"] = np.zeros((runs, samples))
     if out.keep_density:
         out.densities = [[None] * samples for _ in range(runs)]

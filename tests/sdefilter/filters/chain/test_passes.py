@@ -86,7 +86,7 @@ def test_the_backward_pass(lag):
 def test_thinning_keeps_the_mass_where_it_was():
     v = np.random.default_rng(0).lognormal(0, 2.5, 5000)
     v /= v.sum()
-    weights = passes.enter(small_chain(len(v)), v, LIGHT)
+    weights = passes.enter(small_chain(len(v)), v, LIGHT, None)
     kept = np.bincount(weights.paths // BRANCHES, np.exp(weights.log_w), len(v))
     assert np.count_nonzero(kept) < len(v) / 2
     assert np.abs(np.cumsum(kept - v)).max() <= LIGHT * (v @ v) / 2 * (1 + 1e-9)
