@@ -3,7 +3,7 @@
 import argparse
 import importlib
 
-PARTS = ("speed", "attractors", "reading", "scaling", "latency", "alarms")
+PARTS = ("speed", "attractors", "reading", "scaling", "latency", "alarms", "learnt")
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)

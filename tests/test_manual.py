@@ -23,6 +23,7 @@ WINDOWS = "cp1252"  # the encoding of redirected output there
 MEASURED = {
     "ngrip": ["NGRIP_10yr.csv", "GIS_table.txt"],
     "rossler_circuit": ["rossler_circuit.csv"],
+    "laser": ["santafe_laser.npy"],
 }
 
 # Studies show filters that fail, and say so.

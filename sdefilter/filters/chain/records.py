@@ -54,7 +54,8 @@ def _measurement(chain: Chain, problem: Problem) -> Measurement:
     reads = np.array([any(h.has(x) for h in problem.sensed) for x in problem.sde.x])
     moments = problem.law_kernels.moments.address if problem.laws and chain.widths.size else 0
     least = np.array([residuals.LEAST_COUNT_VARIANCE * law.discrete for law in problem.laws])
-    return Measurement(problem.sensor.address, reads, problem.p, problem.noise, moments, least)
+    h, curved = problem.sensor.address, not all(problem.affine_outputs)
+    return Measurement(h, reads, problem.p, problem.noise, curved, moments, least)
 
 
 class _Leg(NamedTuple):

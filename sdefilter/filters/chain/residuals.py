@@ -23,6 +23,10 @@ from sdefilter.model.noise import log_likelihood
 
 # For a discrete output. With less, a normal density would not sum to 1 over the integers.
 LEAST_COUNT_VARIANCE = 0.25
+# For the Kalman update against the cubature. Were they unbounded, an outlier, which only the
+# cubature explains, would favour the paths with the narrowest residuals.
+_MOST_ODDS = 100.0
+_FURTHEST_SHIFT = 4.0  # of u, for linearising again; an outlier would lead far beyond
 
 
 class Residuals(NamedTuple):
@@ -124,6 +128,8 @@ def update(
     `x` (d, m) is the predicted state, `h` the sensor's rows there, and `sigma` is in state units.
     """
     sample = _linearise(sensor, t, y, noise_scale, x, sigma, h)
+    if sensor.curved:
+        sample = _linearise_again(sensor, t, y, noise_scale, x, sigma, h, u, sample)
     if sensor.noise.gaussian and not sensor.noise.periods.any():
         _kalman(sample, u)
         return sample.log_p
@@ -192,6 +198,46 @@ def _linearise(
             for i in range(m):
                 H[a, b, i] *= inverse[i]
     return _Linearised(nu, H, log_p)
+
+
+@compiled(linked=True)
+def _linearise_again(
+    sensor: Measurement,
+    t: float,
+    y: Array,
+    noise_scale: float,
+    x: Array,
+    sigma: Array,
+    h: Array,
+    u: Residuals,
+    first: _Linearised,
+) -> _Linearised:
+    """About the mean m′ that the `first` leads to, where ν = y − h(m′) + H (m′ − m).
+
+    This is one step of the iterated Kalman update (Bell and Cathey 1993).
+    """
+    (dim, m), trial = x.shape, Residuals(u.mean.copy(), u.cov.copy())
+    _kalman(first, trial)
+    shift, moved, there = np.empty((dim, m)), np.empty((dim, m)), np.empty(h.shape)
+    for b in range(dim):
+        for i in range(m):
+            change = trial.mean[b, i] - u.mean[b, i]
+            shift[b, i] = min(max(change, -_FURTHEST_SHIFT), _FURTHEST_SHIFT)
+            moved[b, i] = x[b, i] + sigma[b, i] * shift[b, i]
+    call(sensor.h, moved, t, sensor.p, there)
+    for a in range(len(y)):
+        for i in range(m):
+            if not math.isfinite(there[a, i]):  # this path stays where h is defined
+                for c in range(len(y)):
+                    there[c, i] = h[c, i]
+                for b in range(dim):
+                    shift[b, i], moved[b, i] = 0.0, x[b, i]
+    sample = _linearise(sensor, t, y, noise_scale, moved, sigma, there)
+    for a in range(len(y)):
+        for b in range(dim):
+            for i in range(m):
+                sample.nu[a, i] += sample.H[a, b, i] * shift[b, i]
+    return sample
 
 
 @compiled(linked=True)
@@ -288,13 +334,13 @@ def _mix(sharpness: Array, nodes: Array, logs: Array, u: Residuals, log_p: Array
     """Replace the Kalman update in `u` and `log_p` by its mixture with the cubature's.
 
     The cubature is right for a sensor that is blunt beside the residual, and the Kalman update for
-    a sharp one, whose law then matters only by its variance. The latter's share is r²/(1 + r²) for
-    the `sharpness` r. That does not depend on y, so the mixture is a density, with the law's tails.
+    a sharp one, whose law then matters only by its variance. The latter's odds are r² for the
+    `sharpness` r. That does not depend on y, so the mixture is a density, with the law's tails.
     """
     count, dim, m = nodes.shape
     w, mean = np.empty(count), np.empty(dim)
     for i in range(m):
-        odds = sharpness[i] ** 2
+        odds = min(sharpness[i] ** 2, _MOST_ODDS)
         top = linear = log_p[i] + math.log(odds) if odds > 0 else -math.inf
         for j in range(count):
             top = max(top, logs[j, i])

@@ -58,6 +58,8 @@ class Measurement(NamedTuple):
     """(d,): which components it depends on."""
     p: Array
     noise: Noise
+    curved: bool
+    """Whether some h is not affine."""
     moments: int
     """That of the kernel of a law's means and variances, if `residuals` need it; or else 0."""
     least_variances: Array

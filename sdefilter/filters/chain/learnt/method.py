@@ -100,11 +100,11 @@ def _prepare(state: _Runs, block: Block, out: Output) -> None:
     """Make room for the extras, and tell the watch how far the chain is to be trusted.
 
     Below the size of its residual a chain is a rough model, which the watch's rivals can beat. But
-    there the estimate rests on the sensor. So they must first gain the ½ log(1 + sharpness) nats
-    that a sample tells about the residual.
+    there the estimate rests on the sensor. A surprise of ν²/2S nats moves it off by
+    ν R/S, which is within its stated error √R for up to about sharpness/2 nats. Those are allowed.
     """
     runs, samples = out.loglik.shape
-    out.allowance = 0.5 * np.log1p(state.sharpness / block.noise_scale[:, None]).sum(axis=1)
+    out.allowance = state.sharpness.sum() / (2 * block.noise_scale)
     out.extras["cells"] = np.zeros((runs, samples))
     if out.keep_density:
         out.densities = [[None] * samples for _ in range(runs)]
