@@ -3,7 +3,17 @@
 import argparse
 import importlib
 
-PARTS = ("speed", "attractors", "reading", "scaling", "latency", "alarms", "learnt")
+PARTS = (
+    "speed",
+    "one_core",
+    "attractors",
+    "reading",
+    "scaling",
+    "growth",
+    "latency",
+    "alarms",
+    "learnt",
+)
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)

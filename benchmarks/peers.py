@@ -1,5 +1,7 @@
 """The problems in each peer. Each factory returns a function that does the timed work."""
 
+from types import SimpleNamespace
+
 import diffrax
 import jax
 import jax.numpy as jnp
@@ -168,5 +170,80 @@ def particles_filter(y, count):
         run = particles.SMC(fk=Lorenz(len(y)), N=count, collect=[Moments()])
         run.run()
         return np.array([moments["mean"] for moments in run.summaries.moments])[None]
+
+    return work
+
+
+def _noisy_step(x, z):
+    """Lorenz over one sample, with one standard normal `z` for each particle.
+
+    The components stay apart, since XLA fuses them better than the rows of one array.
+    """
+
+    def rate(k, h):
+        return drift([a + h * b for a, b in zip(x, k, strict=True)], SimpleNamespace(array=tuple))
+
+    k1 = rate((0, 0, 0), 0)
+    k2 = rate(k1, DT / 2)
+    k3 = rate(k2, DT / 2)
+    stages = zip(x, k1, k2, k3, rate(k3, DT), strict=True)
+    x1, x2, x3 = (own + (a + 2 * (b + c) + d) * DT / 6 for own, a, b, c, d in stages)
+    return x1 + np.sqrt(DT) * z, x2, x3
+
+
+def cuthbert_filter(y, count):
+    """The prior holds one step before the first sample, here and for pypomp."""
+    from cuthbert.smc.particle_filter import build_filter
+    from cuthbertlib.resampling import adaptive, systematic
+
+    bootstrap = build_filter(
+        lambda key: tuple(MEAN + jax.random.normal(key, (3,))),
+        lambda key, x, sample: _noisy_step(x, jax.random.normal(key)),
+        lambda before, x, sample: -0.5 * (sample[0] - x[0]) ** 2 / VARIANCE,
+        count,
+        adaptive.ess_decorator(systematic.resampling, 0.5),
+    )
+
+    def step(state, given):
+        state = bootstrap.filter_combine(state, bootstrap.filter_prepare(given[0], key=given[1]))
+        w = jax.nn.softmax(state.log_weights)
+        return state, jnp.array([w @ component for component in state.particles])
+
+    # Its own driver would store every cloud, which takes longer.
+    @jax.jit
+    def means(y):
+        keys = jax.random.split(jax.random.key(0), len(y) + 1)
+        first = bootstrap.init_prepare(key=keys[0])._replace(model_inputs=y[0])
+        return jax.lax.scan(step, first, (y, keys[1:]))[1]
+
+    return lambda: np.asarray(means(y))[None]
+
+
+def pypomp_filter(y, count, weight_ratio=1e12):
+    """In its fast, vectorised form. It resamples when the weights span the `weight_ratio`."""
+    import pandas as pd
+    import pypomp
+
+    names = ["x1", "x2", "x3"]
+
+    def rinit(theta_, key, covars, t0):
+        return dict(zip(names, MEAN + jax.random.normal(key, (3,)), strict=True))
+
+    @pypomp.vectorized
+    def rproc(X_, theta_, key, covars, t, dt):
+        x = [X_[name] for name in names]
+        return dict(zip(names, _noisy_step(x, jax.random.normal(key, x[0].shape)), strict=True))
+
+    def dmeas(Y_, X_, theta_, covars, t):
+        return -0.5 * (Y_["y"] - X_["x1"]) ** 2 / theta_["variance"]
+
+    record = pd.DataFrame({"y": y[:, 0]}, index=(1 + np.arange(len(y))) * DT)
+    theta = pypomp.PompParameters({"variance": VARIANCE})
+    model = pypomp.Pomp(record, theta, names, 0.0, rinit, rproc, dmeas=dmeas, nstep=1).to_struct()
+    given = (model, jnp.array([[VARIANCE]]), count, jax.random.split(jax.random.key(0), (1, 1)))
+
+    def work():
+        found = pypomp.functional.pfilter(*given, thresh=weight_ratio, filter_mean=True)
+        return np.asarray(found["filter_mean"])[0]
 
     return work

@@ -6,6 +6,7 @@ batch.
 """
 
 import itertools
+import math
 import struct
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
@@ -17,6 +18,7 @@ from sdefilter._compile import loading, table
 _LONGEST_UNCUT, _PART_LENGTH = 1000, 128
 # So many rows of zeros on end, as in a sparse Jacobian, are cleared by one call and cost no code.
 _FEWEST_CLEARED = 8
+_FRACTION_BITS = 52  # of a double, below its exponent
 Operand = int | float
 """An int is the index of an earlier operation; a float is a constant."""
 
@@ -183,8 +185,12 @@ class _Loop:
             if operand not in self.names:
                 self.names[operand] = self._load(self.slots[operand])
             return self.names[operand]
-        bits = "0x" + struct.pack(">d", operand).hex()
-        return bits if self.width == 1 else f"<{', '.join([f'double {bits}'] * self.width)}>"
+        return self._constant("double", "0x" + struct.pack(">d", operand).hex())
+
+    def _constant(self, kind: str, value: object) -> str:
+        """The same `value` in every lane."""
+        lanes = ", ".join([f"{kind} {value}"] * self.width)
+        return str(value) if self.width == 1 else f"<{lanes}>"
 
     def _at(self, base: str, offset: int | str) -> str:
         return self._emit(f"getelementptr double, ptr {base}, i64 {offset}")
@@ -212,6 +218,19 @@ class _Loop:
         self.declarations.add(table.FUNCTIONS.get(function, declared))
         return self._emit(f"call {kind} @{function}({', '.join(f'{kind} {a}' for a in arguments)})")
 
+    def _split(self, x: str, part: str) -> str:
+        """The "exponent" k or the "significand" m of a normal x = 2ᵏ m, with √½ ≤ m < √2."""
+        long, short = (self.real.replace("double", kind) for kind in ("i64", "i32"))
+        bits = self._emit(f"bitcast {self.real} {x} to {long}")
+        least = self._constant("i64", *struct.unpack("q", struct.pack("d", math.sqrt(0.5))))
+        shift = self._constant("i64", _FRACTION_BITS)
+        k = self._emit(f"ashr {long} {self._emit(f'sub {long} {bits}, {least}')}, {shift}")
+        if part == "exponent":
+            k = self._emit(f"trunc {long} {k} to {short}")
+            return self._emit(f"sitofp {short} {k} to {self.real}")
+        m = self._emit(f"sub {long} {bits}, {self._emit(f'shl {long} {k}, {shift}')}")
+        return self._emit(f"bitcast {long} {m} to {self.real}")
+
     def _operation(self, operation: Operation) -> str:
         """Emit the instructions of one operation; return the name of its value."""
         real, width, name = self.real, self.width, operation.name
@@ -233,6 +252,8 @@ class _Loop:
                 return self._gather([value] * width)
             case "fneg":
                 return self._emit(f"fneg {real} {operands[0]}")
+            case "exponent" | "significand":
+                return self._split(operands[0], name)
             case "select":
                 left, right, yes, no = operands
                 test = self._emit(f"fcmp {operation.label} {real} {left}, {right}")

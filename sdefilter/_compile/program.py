@@ -3,6 +3,7 @@
 import functools
 import math
 import operator
+import sys
 from collections.abc import Callable, Iterable, Sequence
 from typing import TypeAlias
 
@@ -36,6 +37,7 @@ _C_FUNCTIONS = {
 }
 _PREDICATES = {"<": "olt", "<=": "ole", ">": "ogt", ">=": "oge", "==": "oeq", "!=": "une"}
 _LARGEST_UNROLLED_POWER = 64  # beyond it, repeated squaring rounds worse than the library's pow
+_LAST_POWER_OF_LOG = 21  # its s is under 0.172, so the next term is lost in rounding
 # A stage at either end of a step is moved inwards by these shares of t and of the way to the step's
 # middle: more than the rounding of the step's ends, and too little to show in a result.
 _INSET_OF_TIME, _INSET_OF_STEP = 3e-15, 1e-9
@@ -183,6 +185,21 @@ class Program:
 
     def sqrt(self, value: Scalar) -> Scalar:
         return self.apply("sqrt", value) if isinstance(value, Value) else math.sqrt(value)
+
+    def series_log(self, value: Scalar) -> Scalar:
+        """log x, good to rounding, in all lanes at once. The library's answers sooner for one lane.
+
+        With x = 2ᵏ m and s = (m − 1)/(m + 1), log x = k log 2 + 2 (s + s³/3 + s⁵/5 + …).
+        """
+        subnormal = self.where(value, "<", sys.float_info.min, 1.0, 0.0)
+        x = self.where(subnormal, "==", 0, value, value * 2.0**64)
+        k, m = self.apply("exponent", x) - subnormal * 64, self.apply("significand", x)
+        s = (m - 1) / (m + 1)
+        series: Scalar = 0.0
+        for power in range(_LAST_POWER_OF_LOG, 1, -2):
+            series = (series + 2 / power) * (s * s)
+        finite = self.where(value, "<", math.inf, k * math.log(2) + (s * 2 + s * series), value)
+        return self.where(value, ">", 0, finite, self.where(value, "==", 0, -math.inf, math.nan))
 
     def call(self, kernel: Kernel, values: Iterable[Scalar]) -> Traced:
         """Run another kernel on `values` without copying its code."""

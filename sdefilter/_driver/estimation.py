@@ -28,7 +28,7 @@ from sdefilter.simulation.problem import Problem
 Method = str | Filter
 Seeds = Seed | list[np.random.Generator]
 
-_BLOCK_VALUES = 2**18  # so that a block's output stays in the processor's cache
+_BLOCK_VALUES = 2**20  # so that a block's output stays in the processor's outer cache
 
 
 @dataclass
@@ -227,8 +227,10 @@ class Stream:
         runs = group.runs.stop - group.runs.start
         longest = _BLOCK_VALUES // (runs * (self._problem.dim + 1) ** 2)
         for samples in self._pace.pieces(len(recording.whole.t), longest):
-            block, out = recording.open(group.runs, samples)
-            if not (recording.failed_at[group.runs] >= 0).all():
+            alive = not (recording.failed_at[group.runs] >= 0).all()
+            filled = alive and self.method.fills_output
+            block, out = recording.open(group.runs, samples, blank=not filled)
+            if alive:
                 self.method.advance(self._problem, group.state, block, out)
             recording.close(group.runs, samples, block, out, group.watch)
             count(out.loglik.size)

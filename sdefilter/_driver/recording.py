@@ -55,12 +55,12 @@ class Recording:
         self._densities: list[list[Posterior | None]] | None = None
         self._lock = threading.Lock()
 
-    def open(self, runs: slice, samples: slice) -> tuple[Block, Output]:
-        """A part of the data, and a blank output that is a view of the results."""
+    def open(self, runs: slice, samples: slice, blank: bool = True) -> tuple[Block, Output]:
+        """A part of the data, and an output that is a view of the results; all NaN if `blank`."""
         t, dt, y, noise_scale = self.whole
         block = Block(t[samples], dt[samples], y[runs, samples].copy(), noise_scale[samples])
         views = [self._arrays[name][runs, samples] for name in _CORE]
-        for view in views:
+        for view in views if blank else ():
             view.fill(np.nan)
         mean, cov, loglik, innovations = views
         keep_density = self.keep_density or (self._wants_signal and not self._method.writes_signal)

@@ -143,6 +143,8 @@ class Filter(ABC, Generic[State]):
     """Whether the result is the same for every seed."""
     serves_maps: ClassVar[bool] = False
     """Whether it knows that a `StochasticMap` has whole steps, in place of a drift."""
+    fills_output: ClassVar[bool] = False
+    """Whether `advance` writes every entry of the output's arrays, which then need no NaN first."""
     writes_signal: ClassVar[bool] = False
     """Whether it fills `Output.signal`. If not, it is asked for densities when that is wanted."""
     serves_learnt: ClassVar[bool] = False

@@ -6,10 +6,12 @@ import subprocess
 import sys
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 import sdefilter as sf
 from sdefilter._compile.jit import compiled
+from sdefilter._compile.program import Program
 
 HEAD = "from sdefilter._compile.jit import compiled\n"
 SCRIPT = """
@@ -150,3 +152,12 @@ total = product((np.empty(16), np.ones(7 * 16)))
 def test_without_the_private_parts_of_numba(install, words, features_lost):
     script = RENAMED.format("|".join(words.split())) + SCRIPT + "print(total)"
     assert printed(start(install, script)) == pytest.approx([-1] * features_lost + [1.5, 0, 7])
+
+
+def test_the_series_logarithm_is_the_librarys():
+    program = Program((), ())
+    kernel = program.compile([program.series_log(program.read(1)[0])])
+    special = [0.0, -0.0, -1.0, 1.0, np.inf, -np.inf, np.nan, 5e-324, 1e-310, np.finfo(float).max]
+    x = np.r_[special, np.geomspace(1e-307, 1e308, 1000), np.linspace(0.5, 2, 1001), 1 + 1e-12]
+    with np.errstate(all="ignore"):
+        np.testing.assert_allclose(kernel(x[None], 0.0, np.zeros(0))[0], np.log(x), rtol=5e-16)

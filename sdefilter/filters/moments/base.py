@@ -15,6 +15,8 @@ from sdefilter import checks
 from sdefilter._compile.interruption import poll
 from sdefilter._compile.jit import compiled
 from sdefilter._compile.kernel import Kernel, call_with_step, kernel_cache
+from sdefilter._compile.linking import borrowed
+from sdefilter._compile.prefetch import prefetch
 from sdefilter._numerics.arrays import Array
 from sdefilter._numerics.legs import leg, leg_count
 from sdefilter._numerics.traced_linalg import Scalar, Traced, pack, unpack
@@ -302,11 +304,20 @@ def _run(
     The last five arguments are outputs, each (runs, T, ...). A run has failed once its first
     moment is not finite.
     """
-    moments, time_left, trial_step, sample, sample_loglik, sample_extras = rows
-    t, dt, y, noise_scale = block
+    moments, time_left, trial_step, sample, sample_loglik, sample_extras = borrowed(rows)
+    t, dt, y, noise_scale = borrowed(block)
+    mean, cov, loglik, innovations = borrowed((mean, cov, loglik, innovations))
     runs, samples, measured = y.shape
     dim, steps = mean.shape[2], 0
     for k in range(samples):
+        # The processor cannot foresee so many streams of output. So each run in turn asks for the
+        # memory that it will write before its next turn but one.
+        run, first, stop = k % runs, k + runs, k + 2 * runs
+        prefetch(mean, run, first, stop)
+        prefetch(cov, run, first, stop)
+        prefetch(loglik, run, first, stop)
+        prefetch(innovations, run, first, stop)
+
         for j in range(leg_count(breakpoints, t[k], dt[k])):
             end, length = leg(breakpoints, t[k], dt[k], j)
             for i in range(runs):

@@ -86,7 +86,7 @@ def log_density(scope: Scope, chol_S: Traced, white: Traced, y: Traced) -> Scala
 
     For an angle it is the density of the wrapped normal law.
     """
-    logs = vector([scope.log(pivot * math.sqrt(2 * math.pi)) for pivot in np.diag(chol_S)])
+    logs = vector([scope.series_log(c * math.sqrt(2 * math.pi)) for c in np.diag(chol_S)])
     measured = vector([scope.if_measured(sample, 1.0, 0.0) for sample in y])
     for a, period in enumerate(scope.equations.periods):
         if period:

@@ -47,7 +47,7 @@ class SmoothingFilter(GaussianFilter):
     the count of samples is a power of two, if its covariance is then well conditioned.
     """
 
-    serves_maps = True
+    serves_maps = fills_output = True
 
     def update(self, scope: Scope, moments: Traced, y: Traced, dt: Scalar) -> Updated:
         """Kalman's update; but where H P Hᵀ ≫ R, the mean's first component is set to +∞.

@@ -1,0 +1,65 @@
+"""Time sdefilter beside the JAX peers core for core, in a process that has only one."""
+
+import os
+import time
+
+import numpy as np
+
+from benchmarks.timing import agree, heading, in_a_new_process, row
+
+PARTICLES = 10_000
+
+
+def race(work, own, peers, samples, target, rounds, tolerance):
+    """A row for each peer. The sides take turns, so that a slow spell of the machine hits all."""
+    sides, answer = {"ours": own, **peers}, own()
+    for theirs in peers.values():
+        agree(answer, theirs(), tolerance)
+    best = dict.fromkeys(sides, np.inf)
+    for _ in range(rounds):
+        for name, side in sides.items():
+            began = time.process_time()
+            side()
+            best[name] = min(best[name], (time.process_time() - began) / samples * 1e9)
+    for name in peers:
+        ratio = best[name] / best["ours"]
+        verdict = f"{target:g}×, {'met' if ratio >= target else '**missed**'}"
+        row(work, f"{best['ours']:,.0f}", name, f"{best[name]:,.0f}", f"{ratio:.2f}×", verdict)
+
+
+def races():
+    if hasattr(os, "sched_setaffinity"):  # before JAX counts the cores
+        os.sched_setaffinity(0, {max(os.sched_getaffinity(0))})
+    import sdefilter as sf
+    from benchmarks import peers
+    from benchmarks.speed import LORENZ
+
+    t = np.arange(4000) * peers.DT
+    y = sf.simulate(LORENZ, t, runs=64, rng=0).y
+    race(
+        "Lorenz EKF, 64 records",
+        lambda: sf.estimate(LORENZ, t, y, "ekf", threads=1).mean,
+        {"JAX scan": peers.jax_ekf(y)},
+        y.size,
+        target=2.5,
+        rounds=40,
+        tolerance=0.02,
+    )
+    t, y, method = t[1:301], y[:1, 1:301], sf.Particle(n=PARTICLES, step=peers.DT)
+    race(
+        f"Lorenz, {PARTICLES:,} particles",
+        lambda: sf.estimate(LORENZ, t, y, method, t0=0.0, rng=0, threads=1).mean,
+        {
+            "cuthbert": peers.cuthbert_filter(y[0], PARTICLES),
+            "pypomp": peers.pypomp_filter(y[0], PARTICLES),
+        },
+        y.size,
+        target=3,
+        rounds=5,
+        tolerance=0.005,
+    )
+
+
+def main():
+    heading("Work", "CPU ns a sample", "Peer", "CPU ns a sample", "Ratio", "Target")
+    in_a_new_process(races)
