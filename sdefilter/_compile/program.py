@@ -4,6 +4,7 @@ import functools
 import math
 import operator
 import sys
+import weakref
 from collections.abc import Callable, Iterable, Sequence
 from typing import TypeAlias
 
@@ -156,7 +157,8 @@ class Program:
         index = self._indices.setdefault(repr(operation), len(self.operations))
         if index == len(self.operations):
             self.operations.append(operation)
-        return Value(self, index)
+        # The collector cannot see into an object array, so a circle through one is never freed.
+        return Value(weakref.proxy(self), index)
 
     def apply(self, name: str, *values: Scalar) -> Value:
         """Record an LLVM instruction or a function of the C maths library."""

@@ -111,7 +111,7 @@ def test_a_kernel_keeps_the_kernels_and_tables_that_it_reads():
     assert_allclose(outer(np.array([[0.5, 1.5]]), 0.0, np.zeros(0)), [[1.5, 3.5]])
 
 
-def test_a_discarded_model_leaves_no_machine_code(monkeypatch):
+def test_a_discarded_model_leaves_no_machine_code_and_no_program(monkeypatch):
     engines, load = weakref.WeakSet(), loading.load
 
     def noted_load(*args):
@@ -129,3 +129,4 @@ def test_a_discarded_model_leaves_no_machine_code(monkeypatch):
     drop_caches()
     gc.collect()
     assert not engines
+    assert not any(issubclass(type(own), Program) for own in gc.get_objects())
