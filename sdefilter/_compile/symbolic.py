@@ -194,7 +194,7 @@ def parameter_symbols(names: Iterable[str]) -> tuple[sp.Symbol, ...]:
     return tuple(sp.Symbol(f"p_{name}", real=True) for name in names)
 
 
-@functools.lru_cache(maxsize=1024)
+@functools.lru_cache(maxsize=256)
 def derivative(expression: sp.Expr, symbol: sp.Symbol) -> sp.Expr:
     """The derivative away from kinks and jumps."""
     # SymPy takes sqrt(x) or log(x) as possibly complex; on a model's domain they are real.
@@ -206,7 +206,7 @@ def derivative(expression: sp.Expr, symbol: sp.Symbol) -> sp.Expr:
     return result.replace(sp.DiracDelta, lambda *_: sp.S.Zero)
 
 
-@functools.lru_cache(maxsize=1024)
+@functools.lru_cache(maxsize=256)
 def gradient(expression: sp.Expr, symbols: tuple[sp.Symbol, ...]) -> Mapping[int, sp.Expr]:
     """The first derivatives that are not 0, by the index of their symbol.
 
@@ -260,7 +260,7 @@ def switches_with(expression: sp.Basic, symbols: Sequence[sp.Symbol]) -> bool:
     return any(n.has(*symbols) and jumps(n) for n in expression.atoms(sp.Function, sp.Rel))
 
 
-@functools.lru_cache(maxsize=1024)
+@functools.lru_cache(maxsize=256)
 def may_jump_in_time(expression: sp.Basic) -> bool:
     """Whether time is in the argument of any function that has jumps, or may have."""
     if not expression.has(TIME):
@@ -272,7 +272,6 @@ def may_jump_in_time(expression: sp.Basic) -> bool:
 
 
 @functools.lru_cache(maxsize=256)  # every call of a filter asks
-@functools.lru_cache(maxsize=1024)
 def is_affine(expression: sp.Expr, symbols: tuple[sp.Symbol, ...]) -> bool:
     """Whether the gradient is the same everywhere, with no kink or jump."""
     parts = (*gradient(expression, symbols).values(), *expression.atoms(sp.Function))

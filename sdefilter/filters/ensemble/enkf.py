@@ -86,8 +86,7 @@ class EnKF(Filter):
         options = (float(self.inflation), bool(self.rotate))
         noise, floors = problem.noise, np.array([law.least_variance for law in problem.laws])
         if problem.laws:  # the loop writes each sample's variances to its own copy
-            moments = problem.law_kernels.moments
-            model = model._replace(sensor=moments.address)
+            model = model._replace(sensor=problem.law_kernels.moments.address)
             noise = noise._replace(cov=noise.cov.copy())
         _filter(model, noise, floors, *options, state.members, state.rng, record, samples)
 

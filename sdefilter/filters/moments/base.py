@@ -31,6 +31,8 @@ _LINEAR_TOLERANCE, _TOLERANCE = 1e-10, 1e-5
 _SHORTEST_STEP, _MOST_ATTEMPTS = 1e-15, 2_000_000
 # Often enough for Ctrl-C to be prompt, and seldom enough to cost nothing.
 _STEPS_PER_POLL = 4096
+# Each run writes four streams of output, and the processor fetches ahead for only a few by itself.
+_FORESEEN_RUNS = 4
 # Longer rates are compiled once and called, since six copies would be slow to compile.
 _MOST_INLINED_OPERATIONS = 400
 
@@ -310,13 +312,12 @@ def _run(
     runs, samples, measured = y.shape
     dim, steps = mean.shape[2], 0
     for k in range(samples):
-        # The processor cannot foresee so many streams of output. So each run in turn asks for the
-        # memory that it will write before its next turn but one.
-        run, first, stop = k % runs, k + runs, k + 2 * runs
-        prefetch(mean, run, first, stop)
-        prefetch(cov, run, first, stop)
-        prefetch(loglik, run, first, stop)
-        prefetch(innovations, run, first, stop)
+        if runs > _FORESEEN_RUNS:  # each in turn asks for what it will write after its next turn
+            run, first, stop = k % runs, k + runs, k + 2 * runs
+            prefetch(mean, run, first, stop)
+            prefetch(cov, run, first, stop)
+            prefetch(loglik, run, first, stop)
+            prefetch(innovations, run, first, stop)
 
         for j in range(leg_count(breakpoints, t[k], dt[k])):
             end, length = leg(breakpoints, t[k], dt[k], j)

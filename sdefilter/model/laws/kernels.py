@@ -6,7 +6,6 @@ with a sample. So a grid works out the terms once for a mesh, as it does h for a
 that involve neither the sample, the state nor time are *constants*, and are worked out only once.
 """
 
-import functools
 from collections.abc import Callable, Sequence
 
 import numpy as np
@@ -59,12 +58,15 @@ class LawKernels:
         builders = [self._density(a, own[a], periods[a]) for a in range(len(laws))]
         self.densities = [build() for build in builders]  # only now are all the rows known
         self.terms = self._of_values(self._terms)
+        self._moments: list[Kernel] = []  # if threads race, all get the first, which then lasts
 
-    @functools.cached_property
+    @property
     def moments(self) -> Kernel:
         """From the state to the m means and the m variances, by their formulas, valid or not."""
-        means, variances = zip(*((f.mean, f.variance) for f in self._formulas), strict=True)
-        return self._of_values([*means, *variances])
+        if not self._moments:
+            means, variances = zip(*((f.mean, f.variance) for f in self._formulas), strict=True)
+            self._moments.append(self._of_values([*means, *variances]))
+        return self._moments[0]
 
     def arguments(self, values: Array) -> list[Array]:
         """Each law's rows of `values`."""

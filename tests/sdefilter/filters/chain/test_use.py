@@ -1,6 +1,7 @@
 """The chain as users meet it: streams, batches, units, the choice of scheme, and its warnings."""
 
 import pickle
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
@@ -50,6 +51,18 @@ def test_the_flow_is_built_once_for_all_calls_and_snrs(monkeypatch):
     monkeypatch.setattr(planning, "build", lambda *_: pytest.fail("built again"))
     weaker = sf.Model(attractors.lorenz(), sf.Sensor(snr_db=-21))
     assert np.isfinite(sf.estimate(weaker, T, Y, QUICK).loglik)
+
+
+def test_a_worker_builds_each_chain_of_a_sweep_once(monkeypatch):
+    """A worker has a copy of the model, so chains must be stored by value."""
+
+    def sweep(**options):
+        return sf.sweep(MODEL, T[:40], methods=[QUICK], snr_db=[-20], runs=3, rng=0, **options)
+
+    expected = sweep(threads=1)
+    monkeypatch.setattr(planning, "build", lambda *_: pytest.fail("built again"))
+    with ThreadPoolExecutor(1) as pool:
+        np.testing.assert_allclose(sweep(executor=pool).nmse_runs, expected.nmse_runs)
 
 
 def test_one_thread_is_all_that_builds_when_one_is_asked_for(monkeypatch):
