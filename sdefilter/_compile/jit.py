@@ -10,7 +10,7 @@ from numba.extending import typeof_impl
 from sdefilter._compile.cache import keep_on_disk
 from sdefilter._compile.interruption import shielded
 from sdefilter._compile.intrinsics import dispatcher_of
-from sdefilter._compile.linking import linking_options
+from sdefilter._compile.linking import private_options
 
 Function = TypeVar("Function", bound=Callable[..., object])
 
@@ -19,7 +19,7 @@ Function = TypeVar("Function", bound=Callable[..., object])
 def compiled(function: Function, /) -> Function: ...
 @overload
 def compiled(
-    *, reorder: bool = False, inline: bool = False, linked: bool = False
+    *, reorder: bool = False, inline: bool = False, linked: bool = False, lean: bool = False
 ) -> Callable[[Function], Function]: ...
 def compiled(
     function: Callable[..., object] | None = None,
@@ -28,6 +28,7 @@ def compiled(
     reorder: bool = False,
     inline: bool = False,
     linked: bool = False,
+    lean: bool = False,
 ) -> Callable[..., object]:
     """Compile without the GIL, with IEEE division, safe from Ctrl-C, and cached on disk.
 
@@ -41,9 +42,12 @@ def compiled(
     linked : bool
         Compiled code calls it, so it needs no machine code of its own and compiles sooner.
         A call from Python compiles it apart.
+    lean : bool
+        For many short loops, written with `packs`. They are not unrolled, and references to arrays
+        are not counted. So it may make no array, and return one only in a tuple; see `workspace`.
     """
     if function is None:
-        return functools.partial(compiled, reorder=reorder, inline=inline, linked=linked)
+        return functools.partial(compiled, reorder=reorder, inline=inline, linked=linked, lean=lean)
     options = {
         "nogil": True,
         "error_model": "numpy",
@@ -51,25 +55,25 @@ def compiled(
         "fastmath": {"reassoc", "contract", "nsz"} if reorder else False,
         "inline": "always" if inline else "never",
     }
-    return _Compiled(function, options, linked)
+    return _Compiled(function, options, linked, lean)
 
 
 class _Compiled:
     """Numba's dispatcher to compiled callers, and a `shielded` call of it to Python."""
 
     def __init__(
-        self, function: Callable[..., object], options: dict[str, object], linked: bool
+        self, function: Callable[..., object], options: dict[str, object], linked: bool, lean: bool
     ) -> None:
         functools.update_wrapper(self, function)
         # Numba inlines whatever has these two.
         self.py_func, self.targetoptions = function, options
-        self.linked = linked
+        self.linked, self.lean = linked, lean
         self._dispatchers: dict[bool, Callable[..., object]] = {}
 
     def dispatcher(self, linked: bool = False) -> Callable[..., object]:
         """Made on first use, which keeps imports quick. If two threads race, both get the first."""
         if linked not in self._dispatchers:
-            options = self.targetoptions | (linking_options() if linked else {})
+            options = self.targetoptions | private_options(linked, self.lean)
             made = dispatcher_of(self.py_func, options)
             if not linked:
                 keep_on_disk(made, self)

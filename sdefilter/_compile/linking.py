@@ -1,10 +1,15 @@
-"""Compilation of the functions that only other compiled code calls.
+"""Compilation of the functions that only other compiled code calls, and of lean ones.
 
 Numba would optimise each one and turn it into machine code, and then do both again within each of
 its callers. Here only the outermost caller does, and its disk cache holds the result.
+
+In a lean function LLVM is told to keep loops small. The outermost one also keeps its callees to
+itself, so that they are not passed those fields of their arrays that they never read.
 """
 
+import contextlib
 import functools
+from collections.abc import Callable
 from typing import Protocol, TypeVar, cast
 
 from llvmlite import ir
@@ -16,44 +21,82 @@ from sdefilter._compile.private import do_without
 
 Arrays = TypeVar("Arrays", bound=tuple)
 
+_LINKED: dict[str, object] = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
 
-@functools.cache
-def linking_options() -> dict[str, object]:
-    """The options of `numba.njit` for such a function; none if they fail on a trial."""
-    try:
-        options: dict[str, object] = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
-        options["pipeline_class"] = _pipeline()
-        callee = dispatcher_of(lambda x: x + 1, options)
-        if dispatcher_of(lambda x: callee(x), {})(1) != 2:
-            raise ArithmeticError("a linked function gave a wrong result")
-    except Exception as error:
-        do_without("its short cut in compiling", error)
-        return {}
+
+def private_options(linked: bool, lean: bool) -> dict[str, object]:
+    """The options of `numba.njit` for such functions, less those that this Numba cannot take."""
+    # Left unsaid, the counting of references would be as in whichever caller was compiled first.
+    options: dict[str, object] = {"_nrt": not lean} if _can_stop_counting() else {}
+    if linked and _passes_a_trial():
+        return options | _LINKED | {"pipeline_class": _pipeline(True, lean, lambda: True)}
+    if lean and not linked:
+        # The trial waits for a compilation, since it would slow a start from the disk cache.
+        with contextlib.suppress(ImportError):
+            return options | {"pipeline_class": _pipeline(False, True, _passes_a_trial)}
     return options
 
 
-def _pipeline() -> type:
-    """Numba's compiler, with a library that stops before it generates machine code."""
+@functools.cache
+def _can_stop_counting() -> bool:
+    try:
+        from numba.core.cpu import CPUTargetOptions
+
+        return bool(CPUTargetOptions._nrt)
+    except Exception as error:
+        do_without("uncounted arrays", error)
+        return False
+
+
+@functools.cache
+def _passes_a_trial() -> bool:
+    try:
+        inner, outer = (
+            {"pipeline_class": _pipeline(on, True, lambda: True)} for on in (True, False)
+        )
+        callee = dispatcher_of(lambda x: x + 1, _LINKED | inner)
+        if dispatcher_of(lambda x: callee(x), outer)(1) != 2:
+            raise ArithmeticError("a linked function gave a wrong result")
+    except Exception as error:
+        do_without("its short cut in compiling", error)
+        return False
+    return True
+
+
+def _pipeline(linked: bool, lean: bool, works: Callable[[], bool]) -> type:
+    """Numba's compiler, with a library of our own if that `works`."""
     from numba.core.codegen import JITCodeLibrary
     from numba.core.compiler import Compiler
 
-    class LinkedOnly(JITCodeLibrary):
-        """Keeps its functions for callers to link, and generates no code of its own."""
+    class Library(JITCodeLibrary):
+        def add_ir_module(self, module: ir.Module) -> None:
+            for function in module.functions:
+                if lean and function.blocks:
+                    function.attributes.add("optsize")
+            super().add_ir_module(module)
 
         def _optimize_final_module(self) -> None:
-            # If callers no longer linked this, they would jump to a function that is not there.
-            if not hasattr(self, "_shared_module"):
-                raise AttributeError("a library has no _shared_module")
-            shared = self._shared_module = self._final_module.clone()
-            for module, linkage in ((shared, "linkonce_odr"), (self._final_module, "internal")):
-                for function in module.functions:
-                    if not function.is_declaration:
-                        function.linkage = linkage
-            super()._optimize_final_module()  # which drops every internal function as unused
+            if linked:  # keep the functions for callers to link, and generate no code here
+                # If callers no longer linked this, they would jump to a function that is not there.
+                if not hasattr(self, "_shared_module"):
+                    raise AttributeError("a library has no _shared_module")
+                self._shared_module = self._final_module.clone()
+                for function in self._shared_module.functions:
+                    # An internal one may have lost arguments, and must not stand for its namesake.
+                    if not function.is_declaration and function.linkage.name != "internal":
+                        function.linkage = "linkonce_odr"
+            for function in self._final_module.functions:
+                if not function.is_declaration and (linked or function.linkage.name != "external"):
+                    # The loader would give it to later callers of its namesake, internal or not.
+                    function.linkage, function.name = "internal", f"{function.name}.own"
+            super()._optimize_final_module()  # which drops each internal function that is unused
 
     class Pipeline(Compiler):
         def define_pipelines(self) -> object:
-            self.state.library = LinkedOnly(self.state.targetctx.codegen(), "inner")
+            if works():
+                self.state.library = Library(self.state.targetctx.codegen(), "inner")
+                if not linked:
+                    self.state.library.enable_object_caching()
             return super().define_pipelines()
 
     return Pipeline

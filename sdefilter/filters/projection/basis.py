@@ -7,7 +7,16 @@ from typing import NamedTuple
 import numpy as np
 
 from sdefilter._compile.jit import compiled
+from sdefilter._compile.packs import (
+    LANES,
+    broadcast,
+    lane_sum,
+    packed,
+)
+from sdefilter._compile.workspace import carve
 from sdefilter._numerics.arrays import Array, Integers
+
+_BATCH = 8  # packs whose monomials are formed together, which all stay in the nearest cache
 
 
 class Basis(NamedTuple):
@@ -49,45 +58,49 @@ def to_hermite(dim: int, order: int) -> Array:
     return line[family[:, None], family[None]].prod(axis=2)
 
 
-@compiled
-def polynomial(basis: Basis, theta: Array, z: Array) -> Array:
-    """θ · monomials at the columns of `z` (d, n)."""
-    total, values = np.empty(z.shape[1]), np.empty(len(theta))
-    values[0] = 1.0
-    axes, quotient = basis.axes, basis.quotient
-    for i in range(len(total)):
-        value = theta[0]
+@compiled(linked=True, lean=True)
+def polynomial(basis: Basis, theta: Array, z: Array, out: Array, memory: Array) -> None:
+    """Write θ · monomials at the columns of `z` (d, count) to `out` (count,)."""
+    points, totals = packed(z), packed(out)
+    values = packed(carve(memory, (len(theta), _BATCH * LANES))[0])
+    for first in range(0, len(totals), _BATCH):
+        total = totals[first : first + _BATCH]
+        for i in range(len(total)):
+            values[0, i], total[i] = broadcast(1.0), broadcast(theta[0])
         for j in range(1, len(theta)):
-            values[j] = values[quotient[j, axes[j]]] * z[axes[j], i]
-            value += theta[j] * values[j]
-        total[i] = value
-    return total
+            a, coefficient = basis.axes[j], theta[j]
+            parent, factor = values[basis.quotient[j, a]], points[a][first:]
+            for i in range(len(total)):
+                values[j, i] = value = parent[i] * factor[i]
+                total[i] += coefficient * value
 
 
-@compiled(linked=True, reorder=True)
-def mixture_moments(basis: Basis, means: Array, covs: Array, w: Array) -> Array:
-    """The family's moments under Σᵢ wᵢ N(meansᵢ, covsᵢ): `means` (d, n), `covs` (d·d, n).
+@compiled(linked=True, lean=True)
+def mixture_moments(
+    basis: Basis, means: Array, covs: Array, w: Array, out: Array, memory: Array
+) -> None:
+    """Write to `out` the family's moments under Σᵢ wᵢ N(meansᵢ, covsᵢ).
 
-    For one Gaussian, integration by parts (Stein's identity) gives each moment from lower ones:
-    ⟨zₐ g⟩ = meanₐ ⟨g⟩ + Σₖ covₐₖ ⟨∂g/∂zₖ⟩.
+    `means` is (d, count) and `covs` (d·d, count). For one Gaussian, integration by parts (Stein's
+    identity) gives each moment from lower ones: ⟨zₐ g⟩ = meanₐ ⟨g⟩ + Σₖ covₐₖ ⟨∂g/∂zₖ⟩.
     """
-    dim, n = means.shape
-    values, moments = np.empty((basis.counts[-1], n)), np.empty(basis.counts[-1])
-    moments[0] = 1.0
-    for i in range(n):
-        values[0, i] = w[i]
-    for j in range(1, len(values)):
-        a = basis.axes[j]
-        parent = basis.quotient[j, a]
-        for i in range(n):
-            values[j, i] = values[parent, i] * means[a, i]
-        for b in range(dim):
-            power, below = basis.powers[parent, b], basis.quotient[parent, b]
-            if power:
-                for i in range(n):
-                    values[j, i] += power * covs[a * dim + b, i] * values[below, i]
-        total = 0.0
-        for i in range(n):
-            total += values[j, i]
-        moments[j] = total
-    return moments
+    dim, mean, cov, weights = len(means), packed(means), packed(covs), packed(w)
+    rows = packed(carve(memory, (2, len(out) * LANES))[0])
+    values, sums = rows[0], rows[1]
+    for j in range(len(out)):
+        sums[j] = broadcast(0.0)
+    for i in range(len(weights)):
+        values[0] = weights[i]
+        for j in range(1, len(out)):
+            a = basis.axes[j]
+            parent = basis.quotient[j, a]
+            value = values[parent] * mean[a, i]
+            for b in range(dim):
+                if basis.powers[parent, b]:
+                    below = values[basis.quotient[parent, b]]
+                    value += basis.powers[parent, b] * cov[a * dim + b, i] * below
+            values[j] = value
+            sums[j] += value
+    out[0] = 1.0
+    for j in range(1, len(out)):
+        out[j] = lane_sum(sums[j])

@@ -7,10 +7,10 @@ import numpy as np
 from scipy.special import logsumexp
 
 from sdefilter._numerics.arrays import Array
-from sdefilter.filters.projection.basis import Basis, polynomial
+from sdefilter.filters.projection.basis import Basis
 from sdefilter.filters.protocol import Posterior
 
-_BATCH = 2**16  # points evaluated at once for a marginal, which bounds the memory
+_BATCH = 2**15  # points evaluated at once for a marginal, which bounds the memory
 
 
 @dataclass
@@ -40,14 +40,20 @@ class PolynomialDensity(Posterior):
     @cached_property
     def _log_total(self) -> float:
         z, cell = _quadrature(self.box, self.nodes)
-        return float(logsumexp(polynomial(self.basis, self.theta, z)) + np.log(cell))
+        return float(logsumexp(self._polynomial(z)) + np.log(cell))
+
+    def _polynomial(self, z: Array) -> Array:
+        """θ · monomials at the columns of `z`, shape (d, count)."""
+        monomials = np.ones((len(self.theta), z.shape[1]))
+        for j, a in enumerate(self.basis.axes[1 : len(self.theta)], start=1):
+            np.multiply(monomials[self.basis.quotient[j, a]], z[a], out=monomials[j])
+        return self.theta @ monomials
 
     def _density(self, z: Array) -> Array:
         """The density of z at the columns of `z`, shape (d, count)."""
         inside = ((z >= self.box[0, :, None]) & (z <= self.box[1, :, None])).all(axis=0)
         values = np.zeros(z.shape[1])
-        log_w = polynomial(self.basis, self.theta, np.ascontiguousarray(z[:, inside]))
-        values[inside] = np.exp(log_w - self._log_total)
+        values[inside] = np.exp(self._polynomial(z[:, inside]) - self._log_total)
         return values
 
     def _marginal(self, points: Array, components: list[int]) -> Array:

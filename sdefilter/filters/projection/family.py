@@ -43,7 +43,7 @@ class ExponentialDensity(NamedTuple):
     """(1,) a record of `STATUS`; in an array, so that compiled code can change it."""
 
 
-@compiled
+@compiled(linked=True, lean=True)
 def set_standard_normal(basis: Basis, theta: Array) -> None:
     """Write the θ of log N(z; 0, I) = −(d/2) log 2π − ½ Σ zₐ²."""
     dim = basis.powers.shape[1]
@@ -54,7 +54,7 @@ def set_standard_normal(basis: Basis, theta: Array) -> None:
         theta[basis.product[a, a]] = -0.5
 
 
-@compiled(linked=True)
+@compiled(linked=True, lean=True)
 def set_gaussian(basis: Basis, density: ExponentialDensity) -> None:
     """Replace `density` by the Gaussian with its mean and covariance."""
     set_standard_normal(basis, density.theta)
@@ -65,7 +65,7 @@ def set_gaussian(basis: Basis, density: ExponentialDensity) -> None:
     status["nodes"], status["order"] = status["least_nodes"], 2
 
 
-@compiled(linked=True)
+@compiled(linked=True, lean=True)
 def non_gaussianity(basis: Basis, theta: Array) -> float:
     """Σ |θⱼ| over the monomials of degree above 2."""
     total = 0.0

@@ -27,7 +27,8 @@ return to the family with the same ⟨φ⟩. For sampled data we do so over a fi
 | ⟨ℒφ⟩ | `prediction.predict` follows the SDE | `project_mixture` |
 | Cov(φ, F) | `update.update` multiplies by the likelihood, exp(F Δt) | `project_posterior` |
 
-As Δt → 0 this is eq. 7. Unlike eq. 7, it is not stiff when the posterior is narrow.
+Both end in `newton.solve`, which applies V⁻¹. As Δt → 0 this is eq. 7. Unlike eq. 7, it is not
+stiff when the posterior is narrow.
 
 Notation in the code
 --------------------
@@ -41,19 +42,29 @@ per axis of a box, outside which the density is 0. An `Affine` is a map z ↦ c 
 | `density.frame`, `density.gaussian` | The map from z to x; the mean and Cholesky factor of x |
 | `basis.counts[k]` | How many monomials have degree k or less |
 | `basis.product[j, k]` | The index of the monomial mⱼ mₖ |
+| `rule.w`, `rule.log_w` | The weights wᵢ of the nodes, and log W there with its peak at 0 |
 | `quadrature.evaluate`, `normalise`, `moments` | θ · m(zᵢ); wᵢ and log ∫ exp(θ · m) dz; ⟨m⟩ |
 | `DEPTH`, `CONTAINED` | How far down from its peak log W is at a new box's edge, and must stay |
 | `ROUGH`, `UNRESOLVED` | The `roughness` of a peak about 1 and 0.6 node spacings wide |
+| `packed(a)[i]`, `lane_sum` | Eight entries of `a` at once; the sum of those eight |
+| `memory`, `carve` | Room for temporary arrays, and the taking of one from it |
 """
 
 import math
 
-import numpy as np
-
 from sdefilter._compile.jit import compiled
+from sdefilter._compile.packs import (
+    broadcast,
+    every,
+    lane_max,
+    maximum,
+    packed,
+    sqrt,
+    where,
+)
+from sdefilter._compile.workspace import carve
 from sdefilter._numerics.arrays import Array
-from sdefilter._numerics.linalg import cholesky, cholesky_solve
-from sdefilter.filters.projection import affine, quadrature
+from sdefilter.filters.projection import affine, newton, quadrature
 from sdefilter.filters.projection.affine import Affine
 from sdefilter.filters.projection.basis import Basis, mixture_moments
 from sdefilter.filters.projection.family import (
@@ -62,132 +73,43 @@ from sdefilter.filters.projection.family import (
     set_gaussian,
     set_standard_normal,
 )
-from sdefilter.filters.projection.quadrature import CONTAINED, DEPTH, ROUGH, UNRESOLVED, Box
+from sdefilter.filters.projection.quadrature import CONTAINED, DEPTH, ROUGH, UNRESOLVED, Box, Rule
 
-# Newton's method converges quadratically, so these limits are met only if there is no solution.
-_NEWTON_STEPS, _BACKTRACKS = 40, 30
-# It stops when the decrement has fallen to this share of its first value. An absolute limit would
-# lose all of the small change that a short interval makes.
-_DECREMENT_SHARE = 1e-4
-# That limit is kept above rounding, and below an error of 3e-5 standard deviations in a moment.
-_LEAST_DECREMENT, _MOST_DECREMENT = 1e-15, 1e-9
-# Out of steps, an error of 1e-3 standard deviations is still better than a lower order.
-_ACCEPTED_DECREMENT = 1e-6
-# A rise of the objective below this is rounding.
-_OBJECTIVE_ROUNDING = 1e-12
-# A large rise comes from a far corner of the box, whose log density is linear in the step and began
-# about DEPTH down. Backtracking aims to leave it this far down,
-_CORNER_DEPTH = DEPTH / 2
-# but always at least halves the step, and keeps enough of it to make progress.
-_LEAST_SHARE, _MOST_SHARE = 0.01, 0.5
 # Cutting off a rising tail may lose this share of the variance. More is a real second mode.
 _SPARE_VARIANCE = 5e-3
-# In z: a node on the edge of the kept box is inside, however the edge was rounded.
-_EDGE_ROUNDING = 1e-9
 # A polynomial this close to the log posterior gives the density to 0.01 %, and counts as exact.
 _EXACT_FIT = 1e-4
 # Higher coefficients below this are rounding, which an outlier would magnify.
 _NEARLY_GAUSSIAN = 1e-8
 
 
-@compiled(linked=True)
-def _gram_cholesky(basis: Basis, moments: Array, terms: int) -> tuple[Array, bool]:
-    """The Cholesky factor of ⟨m mᵀ⟩, shape (terms, terms), and whether that is regular.
-
-    Each entry is one of the `moments` up to degree 2K. Eliminating the constant monomial leaves
-    Cov(m, m), so to solve with this matrix is to apply V⁻¹.
-    """
-    gram = np.empty((terms, terms))
-    for j in range(terms):
-        for k in range(j + 1):
-            gram[j, k] = moments[basis.product[j, k]]
-    return gram, cholesky(gram)
-
-
-@compiled(linked=True)
-def _newton(
-    basis: Basis, theta: Array, target: Array, order: int, z: Array, box: Box, n: int
-) -> tuple[bool, Array, Array]:
-    """Solve ⟨m⟩ = target for `theta` in place, both (terms,), up to the degree `order`.
-
-    The solution minimises the convex objective log ∫ exp(θ · m) dz − θ · target, whose gradient is
-    ⟨m⟩ − target and whose Hessian is V. So Newton's step is
-
-        Δθ = V⁻¹ (target − ⟨m⟩),
-
-    and from the previous θ, where target − ⟨m⟩ is Δt times the bracket of eq. 7, the first step is
-    Euler's for that equation. The decrement is Δθ · (target − ⟨m⟩), the squared error of the
-    moments in standard deviations.
-
-    Returns success, and the log weights and weights (nᵈ,) at the nodes `z` (d, nᵈ).
-    """
-    terms = basis.counts[order]
-    step = np.zeros(terms)
-    best, tolerance, steps, backtracks = math.inf, 0.0, 0, 0
-    while True:
-        log_w = quadrature.evaluate(basis, theta, z, n)
-        w, log_integral = quadrature.normalise(log_w, box, n)
-        objective = log_integral
-        for j in range(terms):
-            objective -= theta[j] * target[j]
-        if not objective <= best + _OBJECTIVE_ROUNDING:
-            backtracks += 1
-            if backtracks > _BACKTRACKS or steps == 0:
-                return False, log_w, w
-            share = _CORNER_DEPTH / (_CORNER_DEPTH + objective - best)
-            share = max(_LEAST_SHARE, min(_MOST_SHARE, share))
-            for j in range(terms):
-                theta[j] -= (1 - share) * step[j]
-                step[j] *= share
-            continue
-        theta[0] -= log_integral
-        moments = quadrature.moments(basis, z, n, w)
-        chol_gram, regular = _gram_cholesky(basis, moments, terms)
-        if not regular:
-            return False, log_w, w
-        for j in range(terms):
-            step[j] = target[j] - moments[j]
-        decrement = cholesky_solve(chol_gram, step)
-        if steps == 0:
-            tolerance = max(_LEAST_DECREMENT, min(_DECREMENT_SHARE * decrement, _MOST_DECREMENT))
-        if decrement < tolerance or steps == _NEWTON_STEPS:
-            return decrement < _ACCEPTED_DECREMENT, log_w, w
-        best, steps, backtracks = objective, steps + 1, 0
-        for j in range(terms):
-            theta[j] += step[j]
-
-
-@compiled(linked=True)
-def _cut_rising_tails(box: Box, n: int, z: Array, log_w: Array, w: Array) -> bool:
+@compiled(linked=True, lean=True)
+def _cut_rising_tails(box: Box, rule: Rule, memory: Array) -> bool:
     """Shrink `box` to where the density stops falling. False if that would lose too much.
 
     Moments with tails heavier than the family's are met by a density that turns up at the edge.
     """
-    highest, kept, cut = quadrature.profiles(log_w, len(z), n), box.copy(), False
-    for a in range(len(z)):
-        first, last = 0, n - 1
+    dim, _, n = rule.powers.shape
+    highest, memory = carve(memory, (dim, n))
+    kept, lost = carve(memory, box.shape)[0], 0.0
+    quadrature.profiles(rule, highest)
+    for a in range(dim):
+        first, last, z = 0, n - 1, rule.powers[a, 1]
         while first < last and highest[a, first] > max(highest[a, first + 1], -DEPTH):
+            lost += quadrature.slice_weight(rule, a, first) * (1 + z[first] ** 2)
             first += 1
         while first < last and highest[a, last] > max(highest[a, last - 1], -DEPTH):
+            lost += quadrature.slice_weight(rule, a, last) * (1 + z[last] ** 2)
             last -= 1
-        spacing = (box[1, a] - box[0, a]) / (n - 1)
-        kept[0, a] += first * spacing
-        kept[1, a] -= (n - 1 - last) * spacing
-        cut |= last - first < n - 1
-    if cut:
-        lost = 0.0
-        for a in range(len(z)):
-            for i in range(len(w)):
-                if not kept[0, a] - _EDGE_ROUNDING <= z[a, i] <= kept[1, a] + _EDGE_ROUNDING:
-                    lost += w[i] * (1 + z[a, i] ** 2)
-        if lost > _SPARE_VARIANCE:
-            return False
-        affine.assign(box, kept)
+        kept[0, a], kept[1, a] = z[first], z[last]
+    if lost > _SPARE_VARIANCE:
+        return False
+    affine.assign(box, kept)
     return True
 
 
-@compiled(linked=True)
-def match_moments(basis: Basis, density: ExponentialDensity, target: Array) -> None:
+@compiled(linked=True, lean=True)
+def match_moments(basis: Basis, density: ExponentialDensity, target: Array, memory: Array) -> None:
     """Give `density` the moments ⟨m(z)⟩ = `target`, at the highest order that has a solution.
 
     The first guess is its own θ, and then a standard normal. Nodes are added until they resolve
@@ -196,16 +118,16 @@ def match_moments(basis: Basis, density: ExponentialDensity, target: Array) -> N
     theta, box, status = density.theta, density.box, density.status[0]
     order, own_guess, n = len(basis.counts) - 1, True, status["nodes"]
     while order > 2:
-        z = quadrature.nodes(box, n)
-        solved, log_w, w = _newton(basis, theta, target, order, z, box, n)
+        rule, spare = quadrature.place(basis, box, n, memory)
+        solved = newton.solve(basis, theta[: basis.counts[order]], target, rule, spare)
         if solved:
-            roughness, most = quadrature.roughness(w, len(z), n), status["most_nodes"]
+            roughness, most = quadrature.roughness(rule), status["most_nodes"]
             status["nodes"] = quadrature.nodes_needed(n, roughness, status["least_nodes"], most)
             if roughness > ROUGH and n < most:
                 n = status["nodes"]
                 continue
             status["unresolved"] |= roughness >= UNRESOLVED
-            if roughness < UNRESOLVED and _cut_rising_tails(box, n, z, log_w, w):
+            if roughness < UNRESOLVED and _cut_rising_tails(box, rule, spare):
                 status["order"] = order
                 return
         if solved or not own_guess:
@@ -215,7 +137,7 @@ def match_moments(basis: Basis, density: ExponentialDensity, target: Array) -> N
     set_gaussian(basis, density)
 
 
-@compiled
+@compiled(linked=True, lean=True)
 def project_mixture(
     basis: Basis,
     density: ExponentialDensity,
@@ -225,6 +147,7 @@ def project_mixture(
     log_w: Array,
     gaussian_z: Affine,
     margin: float,
+    memory: Array,
 ) -> None:
     """Give `density` the moments of Σᵢ wᵢ N(x; meansᵢ, covsᵢ), which ends a prediction.
 
@@ -233,54 +156,58 @@ def project_mixture(
     z had those before, the old θ is right but for the change in the higher cumulants.
     The new box holds each Gaussian down to e^−DEPTH of the heaviest, and `margin` more.
     """
-    dim, count = means.shape
-    within = np.zeros((dim, dim))
+    dim, gaussian = len(means), density.gaussian
+    within, memory = carve(memory, (dim, dim))
     for a in range(dim):
         for b in range(a + 1):
-            total = 0.0
-            for i in range(count):
-                total += w[i] * covs[a * dim + b, i]
-            within[a, b] = total
-    gaussian = affine.fit_gaussian(means, w, within)
-    affine.assign(density.gaussian, gaussian)
+            within[a, b] = affine.weighted_sum(w, covs[a * dim + b])
+    affine.fit_gaussian(means, w, within, gaussian)
     if len(basis.counts) - 1 == 2:
         set_gaussian(basis, density)
         return
-    affine.assign(density.frame, affine.compose(gaussian, affine.invert(gaussian_z)))
-    to_z = affine.compose(gaussian_z, affine.invert(gaussian))
-    means_z, covs_z = affine.apply(to_z, means), np.zeros((dim * dim, count))
+    target, memory = carve(memory, density.theta.shape)
+    to_z, spare = carve(memory, gaussian.shape)
+    inverse, spare = carve(spare, gaussian.shape)
+    means_z, spare = carve(spare, means.shape)
+    covs_z, spare = carve(spare, covs.shape)
+    affine.invert(gaussian_z, inverse)
+    affine.compose(gaussian, inverse, density.frame)
+    affine.invert(gaussian, inverse)
+    affine.compose(gaussian_z, inverse, to_z)
+    affine.apply(to_z, means, means_z)
+    cov, mean_z, cov_z, depth = packed(covs), packed(means_z), packed(covs_z), packed(log_w)
     for a in range(dim):
-        for b in range(dim):
+        for b in range(a + 1):
             flat = 0.0  # along a direction in which x has no extent, z is standard normal
             for j in range(a + 1):
                 if gaussian[j, j] == 0:
                     flat += gaussian_z[a, j] * gaussian_z[b, j]
-                for k in range(b + 1):
-                    factor = to_z[a, j] * to_z[b, k]
-                    for i in range(count):
-                        covs_z[a * dim + b, i] += factor * covs[j * dim + k, i]
-            for i in range(count):
-                covs_z[a * dim + b, i] += flat
-        lower, upper = math.inf, -math.inf
-        for i in range(count):
-            if log_w[i] > -DEPTH:
-                half = math.sqrt(2 * (DEPTH + log_w[i]) * max(covs_z[a * dim + a, i], 0.0))
-                lower, upper = min(lower, means_z[a, i] - half), max(upper, means_z[a, i] + half)
-        density.box[0, a], density.box[1, a] = lower - margin, upper + margin
-    match_moments(basis, density, mixture_moments(basis, means_z, covs_z, w))
+            for i in range(len(depth)):
+                total = broadcast(flat)
+                for j in range(a + 1):
+                    for k in range(b + 1):
+                        total += to_z[a, j] * to_z[b, k] * cov[j * dim + k, i]
+                cov_z[a * dim + b, i] = cov_z[b * dim + a, i] = total
+        below = above = broadcast(-math.inf)
+        for i in range(len(depth)):
+            half = sqrt(2 * (DEPTH + depth[i]) * maximum(cov_z[a * dim + a, i], 0.0))
+            half = where(depth[i] < -DEPTH, -math.inf, half)
+            below, above = maximum(below, half - mean_z[a, i]), maximum(above, half + mean_z[a, i])
+        density.box[0, a], density.box[1, a] = -lane_max(below) - margin, lane_max(above) + margin
+    mixture_moments(basis, means_z, covs_z, w, target, spare)
+    match_moments(basis, density, target, memory)
 
 
-@compiled(linked=True)
+@compiled(linked=True, lean=True)
 def project_posterior(
     basis: Basis,
     density: ExponentialDensity,
-    z: Array,
-    n: int,
-    log_w: Array,
-    w: Array,
+    rule: Rule,
+    moments: Array,
     roughness: float,
+    memory: Array,
 ) -> None:
-    """Give `density` the moments of the posterior at its nodes `z`, which ends an update.
+    """Give `density` the `moments` of the posterior on its `rule`, which ends an update.
 
     Regression of the log posterior on the monomials gives θ = ⟨m mᵀ⟩⁻¹ ⟨m log w⟩. If that leaves
     no residual, as with Gaussian noise and a polynomial sensor of degree up to K/2, the posterior
@@ -290,21 +217,23 @@ def project_posterior(
     if order == 2:
         set_gaussian(basis, density)
         return
-    moments, w_log_w = quadrature.moments(basis, z, n, w), np.zeros(len(w))
+    at_nodes, spare = carve(memory, rule.w.shape)
+    w, log_w = packed(rule.w), packed(rule.log_w)
+    w_log_w = fitted = packed(at_nodes)
     for i in range(len(w)):
-        if w[i] > 0:
-            w_log_w[i] = w[i] * log_w[i]
-    regression = quadrature.moments(basis, z, n, w_log_w)
-    chol_gram, exact = _gram_cholesky(basis, moments, len(theta))
-    cholesky_solve(chol_gram, regression)
-    for j in range(len(theta)):
-        theta[j] = regression[j]
-    fitted = quadrature.evaluate(basis, theta, z, n)
+        w_log_w[i] = where(w[i] > 0, w[i] * log_w[i], 0.0)
+    quadrature.moments(basis, rule, at_nodes, theta)
+    exact = newton.solve_gram(basis, moments, theta, spare)
+    if not exact:
+        set_standard_normal(basis, theta)
+    quadrature.evaluate(basis, theta, rule, at_nodes)
     for i in range(len(w)):
-        exact &= abs(fitted[i] - log_w[i]) < _EXACT_FIT or max(fitted[i], log_w[i]) < -CONTAINED
+        negligible = maximum(fitted[i], log_w[i]) < -CONTAINED
+        exact &= every(where(negligible, 0.0, abs(fitted[i] - log_w[i])) < _EXACT_FIT)
+    n = rule.powers.shape[2]
     status["nodes"], status["order"] = n, order
     if not exact:
-        match_moments(basis, density, moments)
+        match_moments(basis, density, moments, memory)
     elif non_gaussianity(basis, theta) < _NEARLY_GAUSSIAN:
         set_gaussian(basis, density)
         status["order"] = order

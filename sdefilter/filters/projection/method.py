@@ -1,6 +1,7 @@
 """The projection filter's options, state and results."""
 
 import copy
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import ClassVar
@@ -8,13 +9,15 @@ from typing import ClassVar
 import numpy as np
 
 from sdefilter import checks
+from sdefilter._compile.packs import LANES
+from sdefilter._compile.workspace import workspace
 from sdefilter._numerics.arrays import Array
 from sdefilter.filters.projection import family, record
 from sdefilter.filters.projection.basis import Basis, make_basis, to_hermite
 from sdefilter.filters.projection.density import PolynomialDensity
 from sdefilter.filters.projection.family import ExponentialDensity
 from sdefilter.filters.projection.matching import project_mixture
-from sdefilter.filters.projection.prediction import Dynamics, moment_equations
+from sdefilter.filters.projection.prediction import Dynamics, runge_kutta_step
 from sdefilter.filters.projection.signal import write_signal
 from sdefilter.filters.protocol import Block, Filter, Output, Posterior
 from sdefilter.model import Gaussian
@@ -22,12 +25,13 @@ from sdefilter.simulation.problem import Problem
 
 # By dimension, the least nodes per axis: 2.5 to 1.5 for each standard deviation of a Gaussian.
 _NODES = {1: 40, 2: 32, 3: 24}
-# A sharp density may have this many times more, which bounds a box at 5,000 to 75,000 nodes.
-_REFINEMENT = {1: 128, 2: 6, 3: 1.75}
+# A sharp density may have this many times more, which bounds a box at 5,000 to 64,000 nodes.
+_REFINEMENT = {1: 128, 2: 6, 3: 5 / 3}
 # The default error in a prediction step. A nonlinear SDE loses more than that to the projection,
 # while a linear one loses nothing, and should give the Kalman filter.
 _TOLERANCE, _LINEAR_TOLERANCE = 3e-3, 1e-5
 _PRIOR_MARGIN = 1.5  # standard deviations in which the fit to a bounded prior can fall away
+_SMALL_ARRAYS = 10_000  # numbers; ample for the matrices and moments of 35 monomials
 _CAUSES = {
     record.PREDICTION_FAILED: "the SDE blew up, gave NaN, or is too stiff for this interval",
     record.UPDATE_FAILED: "no state within reach of the density could have given the sample",
@@ -112,10 +116,11 @@ class Projection(Filter):
 
     def start(self, problem: Problem, t0: float, rngs: Sequence[np.random.Generator]) -> list[_Run]:
         dim, prior = problem.dim, problem.prior
-        basis, nodes = make_basis(dim, self.order), self.nodes or _NODES[dim]
+        basis = make_basis(dim, self.order)
+        nodes = LANES * math.ceil((self.nodes or _NODES[dim]) / LANES)
         status = np.zeros(1, family.STATUS)
         status["nodes"] = status["least_nodes"] = nodes
-        status["most_nodes"] = int(nodes * _REFINEMENT[dim])
+        status["most_nodes"] = LANES * round(nodes * _REFINEMENT[dim] / LANES)
         density = ExponentialDensity(
             theta=np.zeros(basis.counts[-1]),
             frame=np.zeros((dim, dim + 1)),
@@ -131,31 +136,37 @@ class Projection(Filter):
             covs = np.zeros((dim * dim, len(w)))
         log_w, standard = np.log(w / w.max()), np.eye(dim, dim + 1)
         family.set_standard_normal(basis, density.theta)
-        # Copies are contiguous and writable, so the loops are compiled for one layout only.
-        project_mixture(basis, density, means.copy(), covs.copy(), w, log_w, standard, margin)
+        # Weightless copies of the last point fill the last pack.
+        filled = np.minimum(np.arange(LANES * math.ceil(len(w) / LANES)), len(w) - 1)
+        means, covs = (np.take(part, filled, axis=1) for part in (means, covs))
+        w, log_w = np.pad(w, (0, len(filled) - len(w))), log_w[filled]
+        with workspace(_memory_needed(problem, basis, density, len(w))) as memory:
+            project_mixture(basis, density, means, covs, w, log_w, standard, margin, memory)
         return [_Run(copy.deepcopy(density)) for _ in rngs]
 
     def advance(self, problem: Problem, state: list[_Run], block: Block, out: Output) -> None:
         sde, basis = problem.sde, make_basis(problem.dim, self.order)
-        kernel = moment_equations(sde.f, sde.G, sde.x, problem.param_symbols)
+        kernel = runge_kutta_step(sde.f, sde.G, sde.x, problem.param_symbols)
         tolerance = self.tolerance or (_LINEAR_TOLERANCE if sde.linear else _TOLERANCE)
         breakpoints = problem.breakpoints.before(block.t, block.dt)
         longest = float(self.step or np.inf)
         dynamics = Dynamics(kernel.address, problem.p, float(tolerance), breakpoints, longest)
         history = _blank_history(state[0].density, out)
-        sensor, noise = problem.sensor.address, problem.noise
-        for i, run in enumerate(state):
-            if not np.isnan(run.step):
+        sensor, noise, kept = problem.sensor.address, problem.noise, history.densities
+        with workspace(_memory_needed(problem, basis, state[0].density)) as memory:
+            for i, run in enumerate(state):
+                if np.isnan(run.step):
+                    continue
                 ending, run.step = record.filter_run(
-                    basis, run.density, dynamics, sensor, noise, block, i, run.step, history
+                    basis, run.density, dynamics, sensor, noise, block, i, run.step, history, memory
                 )
                 if ending != record.FINISHED:
                     out.causes[i] = _CAUSES[ending]
+            if out.wants_signal:
+                signal = out.open_signal()
+                write_signal(basis, kept, sensor, problem.p, noise, block.t, signal, memory)
         out.loglik[:], out.innovations[:] = history.loglik, history.innovations
-        self._report(basis, history.densities, out)
-        if out.wants_signal:
-            signal = out.open_signal()
-            write_signal(basis, history.densities, sensor, problem.p, noise, block.t, signal)
+        self._report(basis, kept, out)
 
     def _report(self, basis: Basis, kept: ExponentialDensity, out: Output) -> None:
         """Write the moments, extras and cautions of the densities `kept`, which are (runs, T)."""
@@ -185,6 +196,21 @@ class Projection(Filter):
         if out.keep_density:
             runs, samples = out.loglik.shape
             out.densities = [[density((i, k)) for k in range(samples)] for i in range(runs)]
+
+
+def _memory_needed(
+    problem: Problem, basis: Basis, density: ExponentialDensity, points: int = 0
+) -> int:
+    """How many numbers serve the most nodes that `density` may get, or as many `points`.
+
+    The system commits only the part that is used.
+    """
+    dim, n = problem.dim, int(density.status["most_nodes"][0])
+    # Per node. Beyond one dimension a rule's powers and partial sums come to less than 1.
+    rule = 3 + (2 * len(basis.counts) - 1 if dim == 1 else 0)
+    mixture = dim * dim + 4 * dim
+    # Two rules at a time, with three mixtures in a prediction or the sensor's rows in an update.
+    return (2 * rule + 3 * mixture + problem.noise.rows) * max(n**dim, points) + _SMALL_ARRAYS
 
 
 def _blank_history(like: ExponentialDensity, out: Output) -> record.History:

@@ -1,10 +1,9 @@
 """Prediction: each node grows into a small Gaussian that follows the SDE, and their mixture is
 projected back onto the family.
 
-A `mixture` has one column per node, as the compiled equations take it. `_parts` names its rows.
+A `mixture` has one column per node, as the compiled step takes it. `_parts` names its rows.
 """
 
-import functools
 import math
 from typing import NamedTuple
 
@@ -13,16 +12,25 @@ import sympy as sp
 
 from sdefilter._compile.interruption import poll
 from sdefilter._compile.jit import compiled
-from sdefilter._compile.kernel import Kernel, call_with_step
-from sdefilter._compile.program import compile_expressions
+from sdefilter._compile.kernel import Kernel, call_with_step, kernel_cache
+from sdefilter._compile.packs import (
+    broadcast,
+    lane_max,
+    lane_sum,
+    maximum,
+    packed,
+)
+from sdefilter._compile.program import Program, Scalar, Traced
 from sdefilter._compile.symbolic import derivative, jacobian
+from sdefilter._compile.workspace import carve
 from sdefilter._numerics.arrays import Array
+from sdefilter._numerics.runge_kutta import runge_kutta
 from sdefilter.filters.projection import affine, quadrature
 from sdefilter.filters.projection.affine import POINT_WIDTH, Affine
 from sdefilter.filters.projection.basis import Basis
 from sdefilter.filters.projection.family import ExponentialDensity
 from sdefilter.filters.projection.matching import project_mixture
-from sdefilter.filters.projection.quadrature import DEPTH
+from sdefilter.filters.projection.quadrature import Nodes
 
 # An interval that needs more steps than this, or a shorter step as a share of it, is too stiff.
 _MOST_STEPS, _SHORTEST_STEP = 1_000_000, 1e-15
@@ -49,7 +57,7 @@ _CAUTION_MASS, _FATAL_MASS = 0.03, 0.3
 
 
 class Dynamics(NamedTuple):
-    """The address of `moment_equations`, the model's parameters, and the error allowed per step."""
+    """The address of `runge_kutta_step`, the model's parameters, and the error allowed per step."""
 
     address: int
     p: Array
@@ -59,10 +67,9 @@ class Dynamics(NamedTuple):
     longest_step: float
 
 
-@functools.lru_cache(maxsize=64)
-def moment_equations(
-    f: tuple[sp.Expr, ...], G: sp.Matrix, x: tuple[sp.Symbol, ...], params: tuple[sp.Symbol, ...]
-) -> Kernel:
+def _moment_equations(
+    f: tuple[sp.Expr, ...], G: sp.Matrix, x: tuple[sp.Symbol, ...], P: sp.Matrix
+) -> list[sp.Expr]:
     """The rates of a narrow Gaussian N(m, P) under dx = f dt + G dW, to second order about m.
 
         ṁ = ⟨f⟩,    Ṗ = J P + P Jᵀ + ⟨D⟩,    κ̇ₐ = 3 (P Hₐ P)ₐₐ + 3 (P ∇Dₐₐ)ₐ,
@@ -71,8 +78,7 @@ def moment_equations(
     κ is each component's third cumulant. It only shows when the Gaussian has become inadequate.
     """
     dim, D = len(x), G * G.T
-    entries = sp.symbols(f"node_cov:{dim * dim}", real=True)
-    P, J = sp.Matrix(dim, dim, entries), sp.Matrix(dim, dim, jacobian(f, x))
+    J = sp.Matrix(dim, dim, jacobian(f, x))
 
     def hessian(e: sp.Expr) -> sp.Matrix:
         return sp.Matrix(dim, dim, jacobian(jacobian([e], x), x))
@@ -85,125 +91,135 @@ def moment_equations(
         + 3 * sum(derivative(D[a, a], x[b]) * P[a, b] for b in range(dim))
         for a in range(dim)
     ]
-    rates = (*map(mean, f), *(J * P + P * J.T + D.applyfunc(mean)), *third_cumulants)
-    return compile_expressions(rates, (*x, *entries), params)
+    return [*map(mean, f), *(J * P + P * J.T + D.applyfunc(mean)), *third_cumulants]
 
 
-@compiled(linked=True)
-def _parts(mixture: Array, dim: int) -> tuple[Array, Array, Array]:
-    """Views of the means (d, count), covariances (d·d, count) and third cumulants (d, count)."""
-    return mixture[:dim], mixture[dim:-dim], mixture[-dim:]
+@kernel_cache
+def runge_kutta_step(
+    f: tuple[sp.Expr, ...], G: sp.Matrix, x: tuple[sp.Symbol, ...], params: tuple[sp.Symbol, ...]
+) -> Kernel:
+    """A kernel that takes a mixture from t to t + h by the classical step of `_moment_equations`.
 
-
-@compiled(linked=True)
-def _runge_kutta(dynamics: Dynamics, mixture: Array, t: float, h: float) -> tuple[Array, Array]:
-    """The classical step u + h (k₁ + 2k₂ + 2k₃ + k₄)/6, and a measure of its error.
-
-    That is the third-order term h (k₁ − k₂ − k₃ + k₄). The stages are summed as they come, so that
-    the many nodes stay in the cache.
+    The step's error is measured by its third-order term, h (k₁ − k₂ − k₃ + k₄).
     """
-    moved, error, stage = mixture.copy(), np.zeros(mixture.shape), mixture.copy()
-    rates = np.empty(mixture.shape)
-    for k in range(4):
-        outer = k == 0 or k == 3
-        elapsed = h * ((k + 1) // 2) / 2
-        call_with_step(dynamics.address, stage, t + elapsed, h / 2 - elapsed, dynamics.p, rates)
-        weight, signed, ahead = h / (6 if outer else 3), h if outer else -h, h if k == 2 else h / 2
-        for r in range(len(mixture)):
-            for i in range(mixture.shape[1]):
-                moved[r, i] += weight * rates[r, i]
-            for i in range(mixture.shape[1]):
-                error[r, i] += signed * rates[r, i]
-            for i in range(mixture.shape[1]):
-                stage[r, i] = mixture[r, i] + ahead * rates[r, i]
-    return moved, error
+    dim = len(x)
+    entries = sp.symbols(f"node_cov:{dim * dim}", real=True)
+    P = sp.Matrix(dim, dim, lambda a, b: entries[max(a, b) * dim + min(a, b)])
+    equations, program = _moment_equations(f, G, x, P), Program((*x, *entries), params)
+    program.midstep = program.t + program.h / 2
+    k: list[Traced] = []
+
+    def rates(node: Traced, t: Scalar) -> Traced:
+        k.append(program.evaluate(equations, node[:-dim], t))
+        return k[-1]
+
+    moved = runge_kutta(rates, program.read(len(equations)), program.t, program.h)
+    errors = (k[0] - k[1] - k[2] + k[3]) * program.h
+    return program.compile([*moved, *errors[:dim], *errors[dim : -dim : dim + 1]])
 
 
-@compiled(linked=True, reorder=True)
-def _error_and_skew(
-    mixture: Array, errors: Array, w: Array, log_w: Array, dim: int
-) -> tuple[float, float]:
+@compiled(linked=True, lean=True)
+def _parts(mixture: Array, dim: int) -> tuple[Array, Array, Array, Array, Array]:
+    """Views of the means, covariances and third cumulants, and the errors of means and variances.
+
+    The covariances are (d·d, count), and the others (d, count). The errors are the latest step's.
+    """
+    covs_end = dim + dim * dim
+    errors = mixture[covs_end + dim :]
+    return (
+        mixture[:dim],
+        mixture[dim:covs_end],
+        mixture[covs_end:][:dim],
+        errors[:dim],
+        errors[dim:],
+    )
+
+
+@compiled(linked=True, lean=True)
+def _error_and_skew(mixture: Array, nodes: Nodes) -> tuple[float, float]:
     """A step's error in standard deviations, and the skewness that the nodes' Gaussians miss.
 
     Each is that of the worst component. A node's error is divided by 1 + (log w)²/4, since the
     far tails move fastest and matter least.
     """
-    means, covs, third_cumulants = _parts(mixture, dim)
-    mean_errors, cov_errors, _ = _parts(errors, dim)
+    dim, w, log_w = len(nodes.z), packed(nodes.w), packed(nodes.log_w)
+    means, covs, third_cumulants, mean_errors, variance_errors = _parts(mixture, dim)
     worst = skew = 0.0
     for a in range(dim):
-        diagonal, mean, between, within, third = a * dim + a, 0.0, 0.0, 0.0, 0.0
+        mean = affine.weighted_sum(nodes.w, means[a])
+        within = affine.weighted_sum(nodes.w, covs[a * dim + a])
+        own_mean, own_third = packed(means[a]), packed(third_cumulants[a])
+        between = third = largest = broadcast(0.0)
         for i in range(len(w)):
-            mean += w[i] * means[a, i]
-            within += w[i] * covs[diagonal, i]
-            third += w[i] * abs(third_cumulants[a, i])
-        for i in range(len(w)):
-            between += w[i] * (means[a, i] - mean) ** 2
-        variance = between + abs(within)
+            between += w[i] * (own_mean[i] - mean) * (own_mean[i] - mean)
+            third += w[i] * abs(own_third[i])
+        variance = lane_sum(between) + abs(within)
         if not variance < math.inf:
             return math.inf, 0.0
         if variance <= (POINT_WIDTH * mean) ** 2:
             variance = (_NOMINAL_WIDTH * mean) ** 2
         if variance > 0:
-            std, largest = math.sqrt(variance), 0.0
+            std = math.sqrt(variance)
+            of_mean, of_variance = packed(mean_errors[a]), packed(variance_errors[a])
             for i in range(len(w)):
-                size = abs(mean_errors[a, i]) * std + abs(cov_errors[diagonal, i])
-                largest = max(largest, size / (1 + log_w[i] ** 2 / 4))
-            worst = max(worst, largest / variance)
+                size = abs(of_mean[i]) * std + abs(of_variance[i])
+                largest = maximum(largest, size / (1 + log_w[i] * log_w[i] * 0.25))
+            worst = max(worst, lane_max(largest) / variance)
             if within > 0:
-                skew = max(skew, third / (std * within))
+                skew = max(skew, lane_sum(third) / (std * within))
     return worst, skew
 
 
-@compiled(linked=True)
-def _hold_undefined(
-    mixture: Array, moved: Array, errors: Array, w: Array, log_w: Array, dim: int, short: bool
-) -> float:
+@compiled(linked=True, lean=True)
+def _hold_undefined(mixture: Array, moved: Array, nodes: Nodes, short: bool) -> float:
     """Leave in place the nodes at which the model gave NaN, and return their mass.
 
     The fit knows no edge such as that of x log x, and spills over it; moving that mass elsewhere
     would bias the moments. A likely node is held only in a `short` step, since a long one may
     merely have overshot.
     """
-    means, covs, _ = _parts(moved, dim)
-    held = 0.0
-    for i in range(len(w)):
+    dim, held = len(nodes.z), 0.0
+    means, covs = _parts(moved, dim)[:2]
+    for i in range(len(nodes.w)):
         undefined = math.isnan(means[0, i] + means[-1, i] + covs[-1, i])
-        if undefined and (short or log_w[i] < -_TAIL_DEPTH):
-            held += w[i]
-            for r in range(len(mixture)):
-                moved[r, i], errors[r, i] = mixture[r, i], 0.0
+        if undefined and (short or nodes.log_w[i] < -_TAIL_DEPTH):
+            held += nodes.w[i]
+            for r in range(len(moved)):
+                moved[r, i] = mixture[r, i] if r < len(moved) - 2 * dim else 0.0
     return held
 
 
-@compiled(linked=True)
-def _point_masses(basis: Basis, density: ExponentialDensity) -> tuple[Array, Array, Array, Affine]:
-    """The nodes that matter, as a mixture of Gaussians in x that have no width yet.
+@compiled(linked=True, lean=True)
+def _point_masses(
+    basis: Basis, density: ExponentialDensity, gaussian_z: Affine, memory: Array
+) -> tuple[Nodes, Array, Array]:
+    """The nodes that matter, the same as Gaussians in x of no width, and what is left of `memory`.
 
-    Returns it, its weights, their logarithms, and the mean and Cholesky factor of z.
+    Writes the mean and Cholesky factor of z to `gaussian_z`.
     """
-    dim, n = len(density.frame), density.status[0]["nodes"]
-    z = quadrature.nodes(density.box, n)
-    log_w = quadrature.evaluate(basis, density.theta, z, n)
-    w = quadrature.normalise(log_w, density.box, n)[0]
-    gaussian_z, x = affine.fit_gaussian(z, w, np.zeros((dim, dim))), affine.apply(density.frame, z)
-    count = 0
-    for i in range(len(w)):
-        if log_w[i] > -DEPTH:
-            w[count], log_w[count] = w[i], log_w[i]
-            for a in range(dim):
-                x[a, count] = x[a, i]
-            count += 1
-    mixture = np.zeros((dim + dim * dim + dim, count))
-    for a in range(dim):
-        for i in range(count):
-            mixture[a, i] = x[a, i]
-    return mixture, w[:count], log_w[:count], gaussian_z
+    dim = len(gaussian_z)
+    rule, memory = quadrature.place(basis, density.box, density.status[0]["nodes"], memory)
+    quadrature.evaluate(basis, density.theta, rule, rule.log_w)
+    quadrature.normalise(rule, rule.log_w)
+    nodes, memory = quadrature.significant(rule, memory)
+    mixture, memory = carve(memory, (dim * dim + 4 * dim, len(nodes.w)))
+    no_width = carve(memory, (dim, dim))[0]
+    affine.zero(no_width)
+    affine.fit_gaussian(nodes.z, nodes.w, no_width, gaussian_z)
+    affine.apply(density.frame, nodes.z, mixture[:dim])
+    affine.zero(mixture[dim : -2 * dim])
+    return nodes, mixture, memory
 
 
-@compiled(linked=True)
+@compiled(linked=True, lean=True)
 def predict(
-    basis: Basis, density: ExponentialDensity, dynamics: Dynamics, t: float, dt: float, h: float
+    basis: Basis,
+    density: ExponentialDensity,
+    dynamics: Dynamics,
+    t: float,
+    dt: float,
+    h: float,
+    memory: Array,
 ) -> float:
     """Advance `density` by `dt` to time `t`, so that d⟨φ⟩/dt = ⟨ℒφ⟩ for its polynomials φ.
 
@@ -213,18 +229,22 @@ def predict(
     """
     dim, tolerance, left, steps = len(density.frame), dynamics.tolerance, dt, 0
     status = density.status[0]
+    gaussian_z, memory = carve(memory, density.frame.shape)
     while left > 0:
-        mixture, w, log_w, gaussian_z = _point_masses(basis, density)
+        nodes, mixture, spare = _point_masses(basis, density, gaussian_z, memory)
+        moved, spare = carve(spare, mixture.shape)
         skew = 0.0
         while left > 0 and skew < _SKEW_TO_PROJECT * tolerance:
             step = left / max(1.0, np.ceil(left / min(h, dynamics.longest_step)))
-            moved, errors = _runge_kutta(dynamics, mixture, t - left, step)
-            held = _hold_undefined(mixture, moved, errors, w, log_w, dim, step < _SHORT_STEP * dt)
-            error, new_skew = _error_and_skew(moved, errors, w, log_w, dim)
+            call_with_step(dynamics.address, mixture, t - left, step, dynamics.p, moved)
+            held, (error, new_skew) = 0.0, _error_and_skew(moved, nodes)
+            if error == math.inf:
+                held = _hold_undefined(mixture, moved, nodes, step < _SHORT_STEP * dt)
+                error, new_skew = _error_and_skew(moved, nodes)
             excess = max(error / tolerance, new_skew / (_SKEW_TO_REFUSE * tolerance))
             proposed = step * min(_MOST_FACTOR, max(_LEAST_FACTOR, _SAFETY * excess ** (-1 / 3)))
             if excess <= 1:
-                mixture, left, skew = moved, left - step, new_skew
+                mixture, moved, left, skew = moved, mixture, left - step, new_skew
                 status["undefined"] |= held > _CAUTION_MASS
                 if held > _FATAL_MASS:
                     return math.nan
@@ -234,6 +254,7 @@ def predict(
                 poll()
             if steps > _MOST_STEPS or not h > _SHORTEST_STEP * dt:
                 return math.nan
-        means, covs, _ = _parts(mixture, dim)
-        project_mixture(basis, density, means, covs, w, log_w, gaussian_z, _MARGIN)
+        means, covs = _parts(mixture, dim)[:2]
+        w, log_w = nodes.w, nodes.log_w
+        project_mixture(basis, density, means, covs, w, log_w, gaussian_z, _MARGIN, spare)
     return h

@@ -2,17 +2,32 @@
 
 All nodes have the same volume. For a density that has died away at the edges that is the
 trapezoidal rule, which converges faster than any power of n if the density is smooth.
+
+A monomial is a product over the axes, and so are the nodes. So `evaluate` and `moments` work on one
+axis at a time, and cost a few operations a node however many monomials there are. n is always a
+whole number of packs.
 """
 
 import math
-from typing import TypeAlias
-
-import numpy as np
+from typing import NamedTuple, TypeAlias
 
 from sdefilter._compile.jit import compiled
+from sdefilter._compile.packs import (
+    LANES,
+    Pack,
+    broadcast,
+    every,
+    floor,
+    lane_max,
+    lane_sum,
+    maximum,
+    packed,
+    power_of_two,
+    where,
+)
+from sdefilter._compile.workspace import carve, shaped
 from sdefilter._numerics.arrays import Array
-from sdefilter._numerics.reductions import largest
-from sdefilter._numerics.weights import weigh
+from sdefilter.filters.projection.affine import Affine
 from sdefilter.filters.projection.basis import Basis
 
 Box: TypeAlias = Array
@@ -31,122 +46,257 @@ ROUGH = 0.4
 UNRESOLVED = 4 * ROUGH
 # Refinement aims this many times below ROUGH, so that the next sample need not refine again.
 _HEADROOM = 3.0
-# A line of nodes with less weight than this changes no moment, and is skipped.
-_NO_WEIGHT = math.exp(-2 * DEPTH)
+# A node this far down changes no moment, so its weight is 0 and sums pass over it.
+_WEIGHTLESS = 1.5 * DEPTH
+# Horner's rule takes this many powers in a turn of its loop, which is all of them at order 4.
+_HORNER_STEPS = 4
 
 
-@compiled(linked=True)
-def nodes(box: Box, n: int) -> Array:
-    """The nodes of `box`, shape (d, nᵈ)."""
-    dim = box.shape[1]
-    z = np.empty((dim, n**dim))
+class Rule(NamedTuple):
+    """The nodes of a box, and the density that `normalise` last put on them."""
+
+    powers: Array
+    """(d, 2K + 1, n) the powers of the nodes' coordinates on each axis."""
+    cell: float
+    """The volume of each node."""
+    log_w: Array
+    """(nᵈ,) the log density, with its peak at 0."""
+    w: Array
+    """(nᵈ,) the weights, which sum to 1."""
+    partial: Array
+    """(2, (2K + 1) nᵈ⁻¹) room for sums over some of the axes."""
+
+
+class Nodes(NamedTuple):
+    """Those of a `Rule` that are within DEPTH of its peak.
+
+    Weightless copies of the last one fill the last pack.
+    """
+
+    z: Array
+    """(d, count)."""
+    log_w: Array
+    w: Array
+
+
+@compiled(linked=True, lean=True)
+def place(basis: Basis, box: Box, n: int, memory: Array) -> tuple[Rule, Array]:
+    """The rule with `n` nodes on each axis of `box`, and what it leaves of `memory`."""
+    dim, degrees = box.shape[1], 2 * len(basis.counts) - 1
+    powers, memory = carve(memory, (dim, degrees, n))
+    packs, cell, count = packed(powers), 1.0, 1
     for a in range(dim):
-        spacing, stride, i = (box[1, a] - box[0, a]) / (n - 1), n ** (dim - 1 - a), 0
-        for _ in range(n**a):
-            for k in range(n):
-                for _ in range(stride):
-                    z[a, i] = box[0, a] + k * spacing
-                    i += 1
-    return z
+        lower, spacing = box[0, a], (box[1, a] - box[0, a]) / (n - 1)
+        cell, count = cell * spacing, count * n
+        for k in range(n):
+            powers[a, 1, k] = lower + k * spacing
+        for k in range(n // LANES):
+            z, power = packs[a, 1, k], broadcast(1.0)
+            for p in range(degrees):
+                packs[a, p, k] = power
+                power *= z
+    log_w, memory = carve(memory, (count,))
+    w, memory = carve(memory, (count,))
+    partial, memory = carve(memory, (2, degrees * count // n))
+    return Rule(powers, cell, log_w, w, partial), memory
 
 
-@compiled(linked=True)
-def normalise(log_w: Array, box: Box, n: int) -> tuple[Array, float]:
-    """Weights that sum to 1, and log ∫ exp(log_w) dz. Shifts `log_w` (nᵈ,) to peak at 0."""
-    peak, w = largest(log_w), np.zeros(len(log_w))
+@compiled(linked=True, lean=True)
+def _entry(basis: Basis, j: int, degrees: int) -> int:
+    """Where monomial `j` stands in a flattened array that has an axis of `degrees` per variable."""
+    entry = 0
+    for a in range(basis.powers.shape[1]):
+        entry = entry * degrees + basis.powers[j, a]
+    return entry
+
+
+@compiled(linked=True, lean=True)
+def evaluate(basis: Basis, theta: Array, rule: Rule, out: Array) -> None:
+    """Write θ · monomials at the nodes to `out` (nᵈ,).
+
+    Each pass takes the first axis, of powers, by Horner's rule to a last axis of nodes.
+    """
+    dim, _, n = rule.powers.shape
+    degree = _HORNER_STEPS * -(-basis.powers[len(theta) - 1, dim - 1] // _HORNER_STEPS)
+    size, source = (degree + 1) ** dim, rule.partial[0]
+    for i in range(size):
+        source[i] = 0.0
+    for j in range(len(theta)):
+        source[size - 1 - _entry(basis, j, degree + 1)] = theta[j]  # the highest powers first
+    for a in range(dim):
+        lines, target = size // (degree + 1), out if a == dim - 1 else rule.partial[1 - a % 2]
+        c, z = shaped(source, (degree + 1, lines)), packed(rule.powers[a, 1])
+        values = packed(shaped(target, (lines, n)))
+        for line in range(lines):
+            for k in range(len(z)):
+                value = broadcast(c[0, line])
+                for p in range(0, degree, _HORNER_STEPS):
+                    value = (value * z[k] + c[p + 1, line]) * z[k] + c[p + 2, line]
+                    value = (value * z[k] + c[p + 3, line]) * z[k] + c[p + 4, line]
+                values[line, k] = value
+        size, source = lines * n, target
+
+
+@compiled(linked=True, lean=True)
+def moments(basis: Basis, rule: Rule, w: Array, out: Array) -> None:
+    """Write Σᵢ wᵢ mⱼ(zᵢ) to out[j], for all the monomials mⱼ up to some degree.
+
+    Each pass sums the last axis, of nodes, to a first axis of powers.
+    """
+    dim, _, n = rule.powers.shape
+    degrees, size, source = basis.powers[len(out) - 1, dim - 1] + 1, len(w), w
+    for a in range(dim - 1, -1, -1):
+        lines, target = size // n, rule.partial[a % 2]
+        values, powers = packed(shaped(source, (lines, n))), packed(rule.powers[a])
+        sums = shaped(target, (degrees, lines))
+        for i in range(sums.size):
+            target[i] = 0.0
+        for line in range(lines):
+            first, stop = 0, n // LANES
+            while first < stop and every(values[line, first] == 0):
+                first += 1
+            while first < stop and every(values[line, stop - 1] == 0):
+                stop -= 1
+            for p in range(degrees if first < stop else 0):
+                total = broadcast(0.0)
+                for k in range(first, stop):
+                    total += values[line, k] * powers[p, k]
+                sums[p, line] = lane_sum(total)
+        size, source = sums.size, target
+    for j in range(len(out)):
+        out[j] = source[_entry(basis, j, degrees)]
+
+
+@compiled(linked=True, lean=True)
+def positions(basis: Basis, rule: Rule, frame: Affine, out: Array, memory: Array) -> None:
+    """Write frame(z) at the nodes to `out` (d, nᵈ). Each component is a polynomial of degree 1."""
+    dim = len(frame)
+    theta = carve(memory, (dim + 1,))[0]
+    for a in range(dim):
+        theta[0] = frame[a, dim]
+        for b in range(dim):
+            theta[1 + b] = frame[a, b]
+        evaluate(basis, theta, rule, out[a])
+
+
+@compiled(linked=True, lean=True)
+def _exp(x: Pack) -> Pack:
+    """exp x = 2ᵏ exp r to 1e-14, with k = round(x / ln 2) and exp r by its series to r¹¹."""
+    k = floor(x * (1 / math.log(2)) + 0.5)
+    r = x - k * math.log(2)
+    s = r * r
+    low = 1 + r + s * (1 / 2 + r * (1 / 6))
+    middle = 1 / 24 + r * (1 / 120) + s * (1 / 720 + r * (1 / 5040))
+    high = 1 / 40320 + r * (1 / 362880) + s * (1 / 3628800 + r * (1 / 39916800))
+    return power_of_two(k) * (low + s * s * (middle + s * s * high))
+
+
+@compiled(linked=True, lean=True)
+def normalise(rule: Rule, log_density: Array) -> tuple[float, float]:
+    """Set the rule's weights from `log_density` (nᵈ,).
+
+    Returns its peak and log ∫ exp(log_w) dz, which add up to log ∫ exp(log_density) dz.
+    """
+    given, log_w, w = packed(log_density), packed(rule.log_w), packed(rule.w)
+    highest, total = broadcast(-math.inf), broadcast(0.0)
     for i in range(len(w)):
-        log_w[i] -= peak
-    log_sum, cell = weigh(log_w, 0.0, w, w), 1.0  # no likelihood: log_w holds it all
-    for a in range(box.shape[1]):
-        cell *= (box[1, a] - box[0, a]) / (n - 1)
-    return w, peak + log_sum + math.log(cell)
+        highest = maximum(highest, given[i])
+    peak = lane_max(highest)
+    for i in range(len(w)):
+        log_w[i] = below = given[i] - peak
+        weightless, weight = below < -_WEIGHTLESS, broadcast(0.0)
+        if not every(weightless):
+            weight = where(weightless, 0.0, _exp(maximum(below, -_WEIGHTLESS)))
+            total += weight
+        w[i] = weight
+    mass = lane_sum(total)
+    for i in range(len(w)):
+        w[i] *= 1 / mass
+    return peak, math.log(mass * rule.cell)
 
 
-@compiled(linked=True)
-def _across(basis: Basis, z: Array, first: int, factors: Array) -> None:
-    """Each monomial without its last variable, on the line of nodes that starts at `first`."""
-    factors[0] = 1.0
-    for j in range(1, len(factors)):
-        a = basis.axes[j]
-        factors[j] = factors[basis.quotient[j, a]] * (1.0 if a == len(z) - 1 else z[a, first])
+@compiled(linked=True, lean=True)
+def significant(rule: Rule, memory: Array) -> tuple[Nodes, Array]:
+    """The nodes that matter, and what they leave of `memory`."""
+    dim, _, n = rule.powers.shape
+    packs, tally = packed(rule.log_w), broadcast(0.0)
+    for i in range(len(packs)):
+        tally += where(packs[i] < -DEPTH, 0.0, 1.0)
+    count = whole_packs(int(lane_sum(tally)))
+    rows, memory = carve(memory, (dim + 2, count))
+    z, log_w, w, kept = rows[:dim], rows[dim], rows[dim + 1], 0
+    for line in range(len(rule.w) // n):
+        first, rest = kept, line
+        for pack in range(line * n // LANES, (line + 1) * n // LANES):
+            if not every(packs[pack] < -DEPTH):
+                for i in range(pack * LANES, (pack + 1) * LANES):
+                    if not rule.log_w[i] < -DEPTH:
+                        z[dim - 1, kept] = rule.powers[dim - 1, 1, i - line * n]
+                        log_w[kept], w[kept], kept = rule.log_w[i], rule.w[i], kept + 1
+        for a in range(dim - 2, -1, -1):
+            for i in range(first, kept):
+                z[a, i] = rule.powers[a, 1, rest % n]
+            rest //= n
+    for r in range(dim + 2):
+        for i in range(kept, count):
+            rows[r, i] = rows[r, kept - 1] if r <= dim else 0.0
+    return Nodes(z, log_w, w), memory
 
 
-@compiled(linked=True, reorder=True)
-def evaluate(basis: Basis, theta: Array, z: Array, n: int) -> Array:
-    """θ · monomials at the nodes `z`, by Horner's rule along each line."""
-    last, order = len(z) - 1, len(basis.counts) - 1
-    values, factors = np.zeros(z.shape[1]), np.empty(len(theta))
-    for first in range(0, len(values), n):
-        _across(basis, z, first, factors)
-        line = values[first : first + n]
-        for power in range(order, -1, -1):
-            coefficient = 0.0
-            for j in range(len(theta)):
-                if basis.powers[j, last] == power:
-                    coefficient += theta[j] * factors[j]
-            for k in range(n):
-                line[k] = line[k] * z[last, k] + coefficient
-    return values
-
-
-@compiled(linked=True, reorder=True)
-def moments(basis: Basis, z: Array, n: int, w: Array) -> Array:
-    """Σᵢ wᵢ mⱼ(zᵢ) for each monomial mⱼ up to twice the order, one line of nodes at a time."""
-    last, size = len(z) - 1, len(basis.powers)
-    sums, scratch = np.zeros(size), np.empty(n + 2 * size)
-    terms, factors, along = scratch[:n], scratch[n : n + size], scratch[n + size :]
-    for first in range(0, len(w), n):
-        line, mass = w[first : first + n], 0.0
-        for k in range(n):
-            terms[k] = line[k]
-            mass += abs(line[k])
-        if mass < _NO_WEIGHT:
-            continue
-        for power in range(2 * len(basis.counts) - 1):
-            total = 0.0
-            for k in range(n):
-                total += terms[k]
-                terms[k] *= z[last, k]
-            along[power] = total
-        _across(basis, z, first, factors)
-        for j in range(size):
-            sums[j] += factors[j] * along[basis.powers[j, last]]
-    return sums
-
-
-@compiled(linked=True)
-def profiles(log_w: Array, dim: int, n: int) -> Array:
-    """The highest value in each slice across each axis; shape (d, n)."""
-    highest = np.empty((dim, n))
+@compiled(linked=True, lean=True)
+def profiles(rule: Rule, highest: Array) -> None:
+    """Write to `highest` (d, n) the highest `log_w` in each slice across each axis."""
+    dim, n = highest.shape
+    lines, packs = packed(shaped(rule.log_w, (len(rule.w) // n, n))), packed(highest)
     for a in range(dim):
-        for k in range(n):
-            highest[a, k] = -math.inf
-        stride, i = n ** (dim - 1 - a), 0
-        for _ in range(n**a):
-            for k in range(n):
-                for _ in range(stride):
-                    highest[a, k] = max(highest[a, k], log_w[i])
-                    i += 1
-    return highest
+        for k in range(n // LANES):
+            packs[a, k] = broadcast(-math.inf)
+    for line in range(len(lines)):
+        top, rest = broadcast(-math.inf), line
+        for k in range(n // LANES):
+            packs[dim - 1, k] = maximum(packs[dim - 1, k], lines[line, k])
+            top = maximum(top, lines[line, k])
+        for a in range(dim - 2, -1, -1):
+            highest[a, rest % n] = max(highest[a, rest % n], lane_max(top))
+            rest //= n
 
 
-@compiled(linked=True, reorder=True)
-def roughness(w: Array, dim: int, n: int) -> float:
+@compiled(linked=True, lean=True)
+def slice_weight(rule: Rule, axis: int, k: int) -> float:
+    """The weight of the nodes whose index along `axis` is `k`."""
+    dim, _, n = rule.powers.shape
+    w, total = shaped(rule.w, (n**axis, n, n ** (dim - 1 - axis))), 0.0
+    for i in range(w.shape[0]):
+        for j in range(w.shape[2]):
+            total += w[i, k, j]
+    return total
+
+
+@compiled(linked=True, lean=True, reorder=True)
+def roughness(rule: Rule) -> float:
     """Σ (wᵢ₋₁ − 2wᵢ + wᵢ₊₁)² / Σ wᵢ² along the worst axis.
 
     For a well resolved Gaussian peak it is ¾ (spacing / standard deviation)⁴.
     """
-    worst = 0.0
-    for a in range(dim):
-        stride, differences, size = n ** (dim - 1 - a), 0.0, 0.0
-        for i in range(stride, len(w) - stride):
-            differences += (w[i - stride] - 2 * w[i] + w[i + stride]) ** 2
-            size += w[i] * w[i]
-        worst = max(worst, differences / size)
+    worst, stride = 0.0, 1
+    for _ in range(len(rule.powers)):
+        before, w, after = rule.w, rule.w[stride:], rule.w[2 * stride :]
+        differences = size = 0.0
+        for i in range(len(after)):
+            difference = before[i] - 2 * w[i] + after[i]
+            differences, size = differences + difference * difference, size + w[i] * w[i]
+        worst, stride = max(worst, differences / size), stride * rule.powers.shape[2]
     return worst
 
 
-@compiled(linked=True)
+@compiled(linked=True, lean=True)
+def whole_packs(count: int) -> int:
+    """The least multiple of `LANES` that is at least `count`."""
+    return -(-count // LANES) * LANES
+
+
+@compiled(linked=True, lean=True)
 def nodes_needed(n: int, roughness: float, least: int, most: int) -> int:
     """The nodes per axis that would bring `roughness`, which goes as n⁻⁴, well below ROUGH."""
-    return min(most, max(least, int(n * math.sqrt(math.sqrt(_HEADROOM * roughness / ROUGH)))))
+    needed = min(most, n * math.sqrt(math.sqrt(_HEADROOM * roughness / ROUGH)))
+    return max(least, whole_packs(int(needed)))

@@ -26,7 +26,7 @@ class History(NamedTuple):
     innovations: Array
 
 
-@compiled
+@compiled(lean=True)
 def filter_run(
     basis: Basis,
     density: ExponentialDensity,
@@ -37,16 +37,17 @@ def filter_run(
     run: int,
     step: float,
     history: History,
+    memory: Array,
 ) -> tuple[int, float]:
     """Take one run through `block`. Returns how it ended, and the step to try next."""
-    basis, density = borrowed(basis), borrowed(density)
-    status, kept = density.status[0], history.densities
+    noise = borrowed(noise)
+    status, kept, p = density.status[0], history.densities, dynamics.p
     for k in range(len(block.t)):
         status["unresolved"] = status["extrapolated"] = status["undefined"] = False
         t, y, loglik = block.t[k], block.y[run, k], 0.0
         for i in range(leg_count(dynamics.breakpoints, t, block.dt[k])):
             end, length = leg(dynamics.breakpoints, t, block.dt[k], i)
-            step = predict(basis, density, dynamics, end, length, step)
+            step = predict(basis, density, dynamics, end, length, step, memory)
             if math.isnan(step):
                 return PREDICTION_FAILED, math.nan
         measured = False
@@ -54,7 +55,7 @@ def filter_run(
             measured |= not math.isnan(value)
         if measured:
             scale, innovation = block.noise_scale[k], history.innovations[run, k]
-            loglik = update(basis, density, sensor, dynamics.p, noise, scale, t, y, innovation)
+            loglik = update(basis, density, sensor, p, noise, scale, t, y, innovation, memory)
             if math.isnan(loglik):
                 return UPDATE_FAILED, math.nan
         history.loglik[run, k] = loglik

@@ -1,19 +1,25 @@
 """The search for a frame and a box that fit a posterior known only at the nodes.
 
-Throughout, `z` (d, nᵈ) holds the nodes of `box`, `log_w` (nᵈ,) the log posterior there with its
-peak at 0, and `w` the weights. A new frame is an affine map from the new z to the present one.
+Throughout, `rule` holds the nodes of `box`, and the posterior there. A new frame is an affine map
+from the new z to the present one.
 """
 
 import math
 
-import numpy as np
-
 from sdefilter._compile.jit import compiled
+from sdefilter._compile.packs import (
+    broadcast,
+    lane_max,
+    maximum,
+    packed,
+    where,
+)
+from sdefilter._compile.workspace import carve
 from sdefilter._numerics.arrays import Array
 from sdefilter._numerics.linalg import cholesky, cholesky_solve
 from sdefilter.filters.projection import affine, quadrature
 from sdefilter.filters.projection.affine import Affine
-from sdefilter.filters.projection.quadrature import CONTAINED, DEPTH, GAUSSIAN_HALF_WIDTH, Box
+from sdefilter.filters.projection.quadrature import CONTAINED, DEPTH, GAUSSIAN_HALF_WIDTH, Box, Rule
 
 # A box is close if the posterior fills this share of each axis, so that few nodes are wasted.
 _FILLED = 0.7
@@ -30,14 +36,15 @@ _RIDGE = 1e-13
 _FIT_ROUNDING, _FIT_ERROR = 1e-9, 1e-3
 
 
-@compiled(linked=True)
-def assess(log_w: Array, gaussian_z: Affine, n: int) -> tuple[bool, bool]:
+@compiled(linked=True, lean=True)
+def assess(rule: Rule, gaussian_z: Affine, memory: Array) -> tuple[bool, bool]:
     """Whether the box contains the posterior, and whether box and frame are also close to it.
 
     `gaussian_z` holds the posterior's mean and Cholesky factor in z.
     """
-    dim = len(gaussian_z)
-    highest, contained, close = quadrature.profiles(log_w, dim, n), True, True
+    dim, _, n = rule.powers.shape
+    highest, contained, close = carve(memory, (dim, n))[0], True, True
+    quadrature.profiles(rule, highest)
     for a in range(dim):
         contained &= max(highest[a, 0], highest[a, n - 1]) < -CONTAINED
         first, last = 0, n - 1
@@ -53,7 +60,7 @@ def assess(log_w: Array, gaussian_z: Affine, n: int) -> tuple[bool, bool]:
     return contained, close
 
 
-@compiled(linked=True)
+@compiled(linked=True, lean=True)
 def hides_a_peak(log_w: Array) -> bool:
     """Whether a second peak that matters may lie between the nodes of a line.
 
@@ -67,39 +74,43 @@ def hides_a_peak(log_w: Array) -> bool:
     return False
 
 
-@compiled(linked=True)
-def recentre(box: Box, n: int, z: Array, log_w: Array, w: Array) -> Affine:
-    """Return the frame of the posterior's mean and covariance, and fit `box` to it there.
+@compiled(linked=True, lean=True)
+def recentre(box: Box, rule: Rule, frame: Affine, memory: Array) -> None:
+    """Put `frame` on the posterior's mean and covariance, and fit `box` to it there.
 
     The new box holds the cell of each node that matters. From a node on an edge it also extends
     outwards: by twice the old width if the peak is there, and by less the lower the node is.
     """
-    dim = len(z)
-    spacing, cell_cov = np.empty(dim), np.zeros((dim, dim))
+    dim, _, n = rule.powers.shape
+    nodes, memory = quadrature.significant(rule, memory)
+    new_z, memory = carve(memory, nodes.z.shape)
+    to_new, memory = carve(memory, frame.shape)
+    cell_cov, memory = carve(memory, (dim, dim))
+    spacing, memory = carve(memory, (dim,))
+    affine.zero(cell_cov)
     for a in range(dim):
         spacing[a] = (box[1, a] - box[0, a]) / (n - 1)
         cell_cov[a, a] = spacing[a] ** 2 / 12  # so that a peak on one node still has a width
-    frame = affine.fit_gaussian(z, w, cell_cov)
-    to_new = affine.invert(frame)
-    new_z, new_box = affine.apply(to_new, z), np.empty((2, dim))
+    affine.fit_gaussian(nodes.z, nodes.w, cell_cov, frame)
+    affine.invert(frame, to_new)
+    affine.apply(to_new, nodes.z, new_z)
+    z, log_w, centres = packed(nodes.z), packed(nodes.log_w), packed(new_z)
     for a in range(dim):
-        lower, upper = math.inf, -math.inf
-        for i in range(len(w)):
-            if log_w[i] > -DEPTH:
-                centre, half = new_z[a, i], 0.0
-                for b in range(a + 1):
-                    side = int(z[b, i] > box[1, b] - spacing[b] / 2) - int(z[b, i] == box[0, b])
-                    extension = n * (1 + log_w[i] / DEPTH) ** 3 * to_new[a, b] * spacing[b]
-                    centre += side * extension
-                    half += abs(side * extension) + _CELL * abs(to_new[a, b]) * spacing[b]
-                lower, upper = min(lower, centre - half), max(upper, centre + half)
-        new_box[0, a], new_box[1, a] = lower, upper
-    affine.assign(box, new_box)
-    return frame
+        below = above = broadcast(-math.inf)
+        for i in range(len(log_w)):
+            centre, half, height = centres[a, i], broadcast(0.0), 1 + log_w[i] * (1 / DEPTH)
+            for b in range(a + 1):
+                side = where(z[b, i] > rule.powers[b, 1, n - 2], 1.0, 0.0)
+                side -= where(z[b, i] < rule.powers[b, 1, 1], 1.0, 0.0)
+                extension = side * height * height * height * (n * to_new[a, b] * spacing[b])
+                centre += extension
+                half += abs(extension) + _CELL * abs(to_new[a, b]) * spacing[b]
+            below, above = maximum(below, half - centre), maximum(above, half + centre)
+        box[0, a], box[1, a] = -lane_max(below), lane_max(above)
 
 
-@compiled(linked=True)
-def newton_step(box: Box, n: int, z: Array, log_w: Array, forced: bool, frame: Affine) -> bool:
+@compiled(linked=True, lean=True)
+def newton_step(box: Box, rule: Rule, forced: bool, frame: Affine, memory: Array) -> bool:
     """Put `frame` and `box` on the Laplace approximation of the posterior; False if there is none.
 
     With u the offset from the middle node in half-boxes, central differences give
@@ -109,12 +120,14 @@ def newton_step(box: Box, n: int, z: Array, log_w: Array, forced: bool, frame: A
     `recentre` cannot follow a long thin ridge, as this can. But this could pass over a second
     mode, so it is done only if the quadratic fits every node, or if it is `forced`.
     """
-    dim, half = len(z), (n - 1) // 2
+    dim, _, n = rule.powers.shape
+    log_w, half = rule.log_w, (n - 1) // 2
     middle, largest = half * (n**dim - 1) // (n - 1), 0.0
     for value in log_w:
         largest = max(largest, abs(value))
     # The axes of u are in reverse order, to make the factor of Λ⁻¹ lower triangular.
-    gradient, precision = np.empty(dim), np.zeros((dim, dim))
+    gradient, memory = carve(memory, (dim,))
+    precision, memory = carve(memory, (dim, dim))
     for a in range(dim):
         i = half * n**a
         ahead, behind = log_w[middle + i], log_w[middle - i]
@@ -124,28 +137,29 @@ def newton_step(box: Box, n: int, z: Array, log_w: Array, forced: bool, frame: A
             j = half * n**b
             across = log_w[middle + i - j] + log_w[middle - i + j]
             precision[a, b] = (across - log_w[middle + i + j] - log_w[middle - i - j]) / 4
-    fits = True
-    for i in range(len(log_w)):
+    for i in range(0 if forced else len(log_w)):
         residual = log_w[i] - log_w[middle]
         for a in range(dim):
             u = (i // n**a % n - half) / half
             residual -= u * (gradient[a] - precision[a, a] * u / 2)
             for b in range(a):
                 residual += precision[a, b] * u * (i // n**b % n - half) / half
-        fits &= abs(residual) < _FIT_ERROR + _FIT_ROUNDING * largest
-    if not ((fits or forced) and largest < math.inf and cholesky(precision)):
+        if not abs(residual) < _FIT_ERROR + _FIT_ROUNDING * largest:
+            return False
+    if not (largest < math.inf and cholesky(precision)):
         return False
     chol_precision, peak = precision, gradient
     cholesky_solve(chol_precision, peak)
-    whitening = np.zeros((dim, dim + 1))
+    whitening = carve(memory, frame.shape)[0]
+    affine.zero(whitening)
     for a in range(dim):
         for b in range(a + 1):
             whitening[a, b] = chol_precision[dim - 1 - b, dim - 1 - a]
-    chol_cov = affine.invert(whitening)
+    affine.invert(whitening, frame)  # the Cholesky factor of Λ⁻¹
     for a in range(dim):
         half_box = half * (box[1, a] - box[0, a]) / (n - 1)
         for b in range(dim):
-            frame[a, b] = half_box * chol_cov[a, b]
-        frame[a, dim] = z[a, middle] + half_box * peak[dim - 1 - a]
+            frame[a, b] *= half_box
+        frame[a, dim] = rule.powers[a, 1, half] + half_box * peak[dim - 1 - a]
         box[0, a], box[1, a] = -GAUSSIAN_HALF_WIDTH, GAUSSIAN_HALF_WIDTH
     return True

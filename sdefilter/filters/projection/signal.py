@@ -1,9 +1,8 @@
 """The signal under the projection filter's densities."""
 
-import numpy as np
-
 from sdefilter._compile.jit import compiled
 from sdefilter._compile.kernel import call
+from sdefilter._compile.workspace import carve
 from sdefilter._numerics.arrays import Array
 from sdefilter._numerics.weighted import output_moments
 from sdefilter.filters.projection import quadrature
@@ -13,7 +12,7 @@ from sdefilter.filters.protocol import Signal
 from sdefilter.model.noise import Noise
 
 
-@compiled
+@compiled(lean=True)
 def write_signal(
     basis: Basis,
     kept: ExponentialDensity,
@@ -22,6 +21,7 @@ def write_signal(
     noise: Noise,
     t: Array,
     signal: Signal,
+    memory: Array,
 ) -> None:
     """Sum h over the quadrature nodes of each of the densities `kept`, which are (runs, T)."""
     for run in range(len(kept.theta)):
@@ -29,15 +29,11 @@ def write_signal(
             n, box, frame = kept.status[run, k]["nodes"], kept.box[run, k], kept.frame[run, k]
             if n == 0:  # the run has failed
                 break
-            z = quadrature.nodes(box, n)
-            log_w = quadrature.evaluate(basis, kept.theta[run, k], z, n)
-            w = quadrature.normalise(log_w, box, n)[0]
-            x, h = np.zeros(z.shape), np.empty((noise.rows, len(w)))
-            for a in range(len(z)):
-                for i in range(len(w)):
-                    x[a, i] = frame[a, -1]
-                for b in range(len(z)):
-                    for i in range(len(w)):
-                        x[a, i] += frame[a, b] * z[b, i]
+            rule, spare = quadrature.place(basis, box, n, memory)
+            x, spare = carve(spare, (len(frame), len(rule.w)))
+            h, spare = carve(spare, (noise.rows, len(rule.w)))
+            quadrature.evaluate(basis, kept.theta[run, k], rule, rule.log_w)
+            quadrature.normalise(rule, rule.log_w)
+            quadrature.positions(basis, rule, frame, x, spare)
             call(sensor, x, t[k], p, h)
-            output_moments(h, w, noise.periods, signal.mean[run, k], signal.std[run, k])
+            output_moments(h, rule.w, noise.periods, signal.mean[run, k], signal.std[run, k])
