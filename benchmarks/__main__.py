@@ -12,6 +12,7 @@ PARTS = (
     "growth",
     "latency",
     "alarms",
+    "fitting",
     "learnt",
 )
 

@@ -46,6 +46,7 @@ if TYPE_CHECKING:
     from sdefilter.studies.compare import Comparison, compare
     from sdefilter.studies.detect import detect, detection_study
     from sdefilter.studies.experiment import Experiment, Records, Track
+    from sdefilter.studies.fit.calibrate import calibrate
     from sdefilter.studies.fit.likelihood import Likelihood, likelihood
     from sdefilter.studies.fit.maximum import fit
     from sdefilter.studies.fit.result import Fit
@@ -70,6 +71,7 @@ _ON_USE = {
     "Likelihood": "studies.fit.likelihood",
     "likelihood": "studies.fit.likelihood",
     "compare": "studies.compare",
+    "calibrate": "studies.fit.calibrate",
     "fit": "studies.fit.maximum",
     "detect": "studies.detect",
     "detection_study": "studies.detect",
@@ -124,6 +126,7 @@ __all__ = [
     "Track",
     "Wiener",
     "applicable",
+    "calibrate",
     "compare",
     "cramer_rao_bound",
     "detect",

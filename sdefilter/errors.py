@@ -15,6 +15,7 @@ PACKAGES = ("sdefilter", "attractors", "discrete")
 _collected: ContextVar[set[str] | None] = ContextVar("collected", default=None)
 # A command is the whole process, and its worker threads word messages too.
 _in_a_command = threading.Event()
+_time_scale = 1.0  # of the file that the command works on
 _FLAGS = {"rng": "seed"}  # the keywords whose flag has another name
 
 
@@ -64,6 +65,18 @@ def command_line_wording() -> Iterator[None]:
         yield
     finally:
         _in_a_command.clear()
+        show_times_multiplied(1.0)
+
+
+def show_times_multiplied(time_scale: float) -> None:
+    """Until the command ends, `shown_time` gives the model's times as its file counts them."""
+    global _time_scale
+    _time_scale = time_scale
+
+
+def shown_time(t: float) -> float:
+    """A time of the model, as the user knows it."""
+    return float(t) * _time_scale
 
 
 def worded(python: str, shell: str) -> str:

@@ -21,6 +21,7 @@ EXAMPLES = sorted(ROOT.glob("examples/[!_]*.py"))
 PUBLIC_MODULES = ("sdefilter", "sdefilter.plots", "attractors", "discrete")
 WINDOWS = "cp1252"  # the encoding of redirected output there
 MEASURED = {
+    "gompertz": ["gompertz.csv"],
     "ngrip": ["NGRIP_10yr.csv", "GIS_table.txt"],
     "rossler_circuit": ["rossler_circuit.csv"],
     "laser": ["santafe_laser.npy"],

@@ -18,7 +18,7 @@ from sdefilter._driver.watch import Finding, Watch
 from sdefilter._numerics.arrays import Array, Integers
 from sdefilter._numerics.clock import Clock
 from sdefilter.checks import Seed
-from sdefilter.errors import caution, option, worded
+from sdefilter.errors import caution, option, shown_time, worded
 from sdefilter.filters.protocol import Block, Filter
 from sdefilter.filters.registry import resolve
 from sdefilter.model import Model
@@ -255,10 +255,12 @@ class Stream:
             cause = recording.causes.get(run, "the estimate blew up, or the model gave NaN")
             earlier = ""
             if self._lost_at[run] >= 0:
-                earlier = f". Its record contradicts it from t = {self._finding(run).since:g}"
+                earlier = (
+                    f". Its record contradicts it from t = {shown_time(self._finding(run).since):g}"
+                )
             caution(
                 f"{name} failed on {len(failed)} of {len(self._failed_at)} run(s), first on run "
-                f"{run} at t = {t[recording.failed_at[run]]:g}: {cause}. "
+                f"{run} at t = {shown_time(t[recording.failed_at[run]]):g}: {cause}. "
                 f"A failed run is NaN from {worded('`failed_at`', 'there')} on{earlier}",
                 gist=cause,
             )
@@ -266,9 +268,10 @@ class Stream:
             run, runs = lost[np.argmin(self._lost_at[lost])], len(self._lost_at)
             since, symptom = self._finding(run)
             which = f" in {len(lost)} of {runs} runs, first in run {run}" if runs > 1 else ""
+            since, by = shown_time(since), shown_time(t[self._lost_at[run] - self._samples])
             caution(
                 f"{name}, from t = {since:g}: the record contradicts the filter{which}, beyond "
-                f"chance by t = {t[self._lost_at[run] - self._samples]:g}: {symptom}. "
+                f"chance by t = {by:g}: {symptom}. "
                 "The estimate and its stated error may be wrong; see "
                 + worded("`misfit` and `lost_at`", "the output's column misfit"),
                 gist=f"the record contradicts the filter: {symptom}",
@@ -276,7 +279,7 @@ class Stream:
         for text, sample in recording.cautions.items():
             if text not in self._cautioned:
                 self._cautioned = self._cautioned | {text}
-                caution(f"{name}, from t = {t[sample]:g}: {text}", gist=text)
+                caution(f"{name}, from t = {shown_time(t[sample]):g}: {text}", gist=text)
 
 
 class CountingStream(Stream):

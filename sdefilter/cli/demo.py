@@ -6,7 +6,7 @@ import numpy as np
 
 import sdefilter as sf
 from sdefilter._driver.estimation import CountingStream
-from sdefilter.cli import console, inputs, outputs
+from sdefilter.cli import console, description, outputs
 
 
 def demo(options: Namespace) -> None:
@@ -15,7 +15,7 @@ def demo(options: Namespace) -> None:
 
     outputs.require_writable(options, options.figure)
     console.say("compiling (slow the first time only), then a double well at -15 dB, dt = 0.01")
-    model = sf.Model(inputs.systems()["double-well"](), sf.Sensor(snr_db=-15))
+    model = sf.Model(description.systems()["double-well"](), sf.Sensor(snr_db=-15))
     run = sf.simulate(model, np.arange(10_000) * 0.01, rng=0)
     best = sf.estimate(model, run.t, run.y, "grid", keep_density=True)
     ekf = CountingStream(model, "ekf").update(run.t, run.y)

@@ -8,7 +8,7 @@ import sympy as sp
 import sdefilter as sf
 from sdefilter._compile.symbolic import parameter_symbols
 from sdefilter._numerics.arrays import Array
-from sdefilter.cli import console, inputs
+from sdefilter.cli import console, description
 
 _RUNS = 16  # paths of 20,000 samples, which hold some hundreds of the slowest cycles
 # The least prominence of a peak, in standard deviations. A single state cannot oscillate, so its
@@ -21,7 +21,7 @@ def list_models(options: Namespace) -> None:
     """List the built-in models: equations, parameters, and each state's amplitude and period."""
     import attractors
 
-    for name, system in inputs.systems().items():
+    for name, system in description.systems().items():
         sde = system()
         measured = attractors.statistics(sde, runs=_RUNS)
         rows = [("state", "mean", "amplitude", "range", "period")]

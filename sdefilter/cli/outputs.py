@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 
 from numpy.typing import ArrayLike
 
+from sdefilter.cli.description import CHAIN_SUFFIX
 from sdefilter.files.atomic import STDOUT, atomic_path, is_stream, standard_stream
 from sdefilter.files.tables import write_csv
 
@@ -16,7 +17,7 @@ if TYPE_CHECKING:
 
 Columns = Sequence[tuple[str, ArrayLike]]
 """Names and values. Two may share a name."""
-_READ = ("file", "model", "inputs")  # the options that name a file to be read
+_READ = ("file", "model", "inputs", "learn_from")  # the options that name a file to be read
 
 
 def destinations(options: Namespace, label: str, *suffixes: str) -> tuple[Path, Path]:
@@ -26,8 +27,17 @@ def destinations(options: Namespace, label: str, *suffixes: str) -> tuple[Path, 
     if output.suffix not in suffixes and not is_stream(output):
         raise ValueError(f"the output must end in {' or '.join(suffixes)}; got {output}")
     figure = options.figure or (output if output.suffix else default).with_suffix(".png")
-    require_writable(options, output, figure)
+    require_writable(options, output, figure, *model_paths(options))
     return output, figure
+
+
+def model_paths(options: Namespace) -> list[Path]:
+    """What ``--save-model`` will write: the model file, and beside it any learnt chain."""
+    if not (path := getattr(options, "save_model", None)):
+        return []
+    if path.suffix != ".toml":
+        raise ValueError(f"the model file must end in .toml; got {path}")
+    return [path, path.with_suffix(CHAIN_SUFFIX)] if options.learn_from else [path]
 
 
 def require_writable(options: Namespace, *paths: Path | None) -> None:
@@ -69,12 +79,12 @@ def save_columns(columns: Columns, path: Path) -> None:
     print(f"wrote {path}")
 
 
-def new_axes(rows: int = 1, height: float = 3.6) -> list["Axes"]:
+def new_axes(rows: int = 1, height: float = 3.6, sharex: bool = True) -> list["Axes"]:
     """A column of axes, each `height` inches high, on a figure that needs no screen."""
     from matplotlib.figure import Figure
 
     figure = Figure(figsize=(9, height * rows), layout="constrained")
-    return list(figure.subplots(rows, sharex=True, squeeze=False)[:, 0])
+    return list(figure.subplots(rows, sharex=sharex, squeeze=False)[:, 0])
 
 
 def save_figure(ax: "Axes", path: Path) -> None:

@@ -8,8 +8,10 @@ from importlib.metadata import version
 from pathlib import Path
 from typing import NoReturn
 
-from sdefilter.cli import commands, demo, inputs, models, show
+from sdefilter.cli import commands, demo, fitting, inputs, models, show, study
 from sdefilter.model.input import HOLDS
+
+_MODEL_HELP = "a built-in name, a TOML file, or a learnt chain's .npz"
 
 
 class _Parser(ArgumentParser):
@@ -48,6 +50,7 @@ def build_parser() -> ArgumentParser:
 
     well = "--model double-well --snr-db -10"
     own = command("simulate", commands.simulate, f"{well} --dt 0.01 -o record.csv", _model, _seed)
+    own.add_argument("--model", required=True, help=_MODEL_HELP)
     own.add_argument("--dt", type=float, help="sampling step; default 0.01, or 1 for a map")
     own.add_argument("--samples", type=int, default=1000, help="default 1000")
     own.add_argument("-o", "--output", type=Path, required=True, help="CSV of t and the samples")
@@ -57,7 +60,7 @@ def build_parser() -> ArgumentParser:
 
     command("show", show.show, "record.csv --missing -999", _record)
 
-    on_record = (_record, _model, _units)
+    on_record = (_record, _source, _model, _units, _fitting)
     example = f"record.csv {well}"
     estimating = (*on_record, _method, _seed, _outputs, _window)
     command("filter", commands.filter_record, example, *estimating)
@@ -70,14 +73,13 @@ def build_parser() -> ArgumentParser:
     own.add_argument("--methods", nargs="+", required=True, help="names of methods")
     own.add_argument("--reference", default="auto", help="default auto")
 
-    own = command("fit", commands.fit, f"{example} --free b d", *on_record, _method)
-    own.add_argument("--free", nargs="+", required=True, help="parameters, or noise_variance")
-    own.add_argument(
-        "--bounds", nargs="+", default=[], metavar="NAME=LOW:HIGH", help="or NAME=LOW:"
-    )
+    own = command("fit", fitting.fit, f"{example} --free b d", *on_record, _method, _seed)
+    own.set_defaults(fits=True)
+    own.add_argument("--starts", type=int, help="default 4 for particles, and otherwise 1")
+    own.add_argument("--figure", type=Path, help="of the likelihood along each parameter")
     own.add_argument("-o", "--output", type=Path, help="CSV of values and standard errors")
 
-    own = command("sweep", commands.sweep, "study.toml -o study.nc --checkpoint blocks", _outputs)
+    own = command("sweep", study.sweep, "study.toml -o study.nc --checkpoint blocks", _outputs)
     own.add_argument("file", type=Path, help="a TOML model with a [study] table")
     own.add_argument("--checkpoint", type=Path, help="a folder from which a rerun resumes")
     own.add_argument("--reference", help="the method that excess MSE is over; default grid")
@@ -129,8 +131,40 @@ def _file_form(parser: ArgumentParser) -> None:
     parser.add_argument("--sheet", help="of a workbook; default the first that is not empty")
 
 
+def _source(parser: ArgumentParser) -> None:
+    source = parser.add_mutually_exclusive_group(required=True)
+    source.add_argument("--model", help=_MODEL_HELP)
+    source.add_argument(
+        "--learn-from", type=Path, metavar="CLEAN", help="a clean record to learn the model from"
+    )
+    parser.add_argument(
+        "--clean-columns",
+        nargs="+",
+        metavar="COLUMN",
+        help="those to learn, the measured ones first; default those named like the measured ones",
+    )
+    parser.add_argument(
+        "--save-model", type=Path, metavar="TOML", help="write the model, with all that was found"
+    )
+
+
+def _fitting(parser: ArgumentParser) -> None:
+    parser.set_defaults(fits=False)
+    parser.add_argument(
+        "--calibrate", action="store_true", help="find the time scale, scale, offset and noise"
+    )
+    parser.add_argument(
+        "--free", nargs="+", default=[], help="parameters to fit, or noise_variance, or x0"
+    )
+    parser.add_argument(
+        "--bounds", nargs="+", default=[], metavar="NAME=LOW:HIGH", help="or NAME=LOW:"
+    )
+    parser.add_argument(
+        "--max-evaluations", type=int, default=3000, metavar="N", help="of a fit; default 3000"
+    )
+
+
 def _model(parser: ArgumentParser) -> None:
-    parser.add_argument("--model", required=True, help="a built-in name or a TOML file")
     parser.add_argument("--set", nargs="+", default=[], metavar="NAME=VALUE", help="parameters")
     parser.add_argument(
         "--input", nargs="+", default=[], metavar="NAME=COLUMN", help="parameters that are recorded"
@@ -152,9 +186,9 @@ def _model(parser: ArgumentParser) -> None:
 
 def _units(parser: ArgumentParser) -> None:
     parser.add_argument("--t0", type=float, help="when the prior holds, in the file's time")
-    parser.add_argument("--time-scale", type=float, default=1.0, help="file time per model time")
-    parser.add_argument("--scale", type=float, default=1.0, help="file units per model unit")
-    parser.add_argument("--offset", type=float, default=0.0, help="the file's value at h = 0")
+    parser.add_argument("--time-scale", type=float, help="file time per model time")
+    parser.add_argument("--scale", type=float, help="file units per model unit; of either sign")
+    parser.add_argument("--offset", type=float, help="the file's value at h = 0")
 
 
 def _method(parser: ArgumentParser) -> None:

@@ -1,15 +1,48 @@
-"""The file and the figure of an estimate."""
+"""Results in the file's units, and the file and the figure of an estimate."""
 
+import dataclasses
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+import numpy as np
+
 import sdefilter as sf
 from sdefilter.cli import outputs
+from sdefilter.cli.records import Record
 from sdefilter.files.atomic import atomic_path
 from sdefilter.results import Window
 
 if TYPE_CHECKING:
     from sdefilter.files.series import Series
+
+
+def estimate_in_file_units(result: sf.Estimate, record: Record) -> sf.Estimate:
+    """A state that is not measured directly keeps the model's units."""
+    units = record.units
+    scale, offset = units.of_states(record.model)
+    return dataclasses.replace(
+        result,
+        t=record.series.t,
+        mean=result.mean * scale + offset,
+        cov=result.cov * np.outer(scale, scale),
+        sample_loglik=result.sample_loglik - record.log_jacobian,
+        innovations=result.innovations * units.scale,
+        signal=result.signal * units.scale + units.offset,
+        signal_std=result.signal_std * np.abs(units.scale),
+    )
+
+
+def comparison_in_file_units(result: sf.Comparison, record: Record) -> sf.Comparison:
+    """The table is of the first component."""
+    sizes, table = np.abs(record.units.of_states(record.model)[0]), result.table.copy()
+    table["mean_error"] *= sizes[0]
+    table["loglik"] -= record.log_jacobian.sum()
+    series = result.series.assign_coords(
+        {name: result.series[name] * record.units.time_scale for name in ("t", "instant")}
+    )
+    series["mean_error"] = series.mean_error * series.component.copy(data=sizes)
+    errors = {k: getattr(result, k) * sizes[0] for k in ("reference_error", "reference_std_error")}
+    return dataclasses.replace(result, table=table, series=series, **errors)
 
 
 def write_estimate(result: sf.Estimate, series: "Series", path: Path) -> None:

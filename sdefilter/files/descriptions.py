@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 from sdefilter.errors import unknown
 from sdefilter.files.decoding import read_utf8
+from sdefilter.files.units import FileUnits
 from sdefilter.model import SDE, Circle, Gaussian, Interval, Model, Sensor, StochasticMap
 from sdefilter.model.parameters import checked_parameters
 
@@ -18,7 +19,7 @@ FORMAT_VERSION = 1
 NOISE_KEYS = ("variance", "intensity", "snr_db", "noise")
 _SDE_KEYS = ("drift", "diffusion", "calculus", "interval", "circle")
 _MAP_KEYS = ("step", "noise")
-_MODEL_KEYS = ("system", "params", "start", *_SDE_KEYS, *_MAP_KEYS)
+_MODEL_KEYS = ("system", "chain", "params", "start", *_SDE_KEYS, *_MAP_KEYS)
 _STUDY_KEYS = ("dt", "samples", "methods", "snr_db", "runs")
 _OPTIONAL_STUDY_KEYS = ("seed", "burn_in", "component", "params", "bound", "truth", "reference")
 # What word processors and web pages put in place of plain spaces, quotes and minus signs.
@@ -46,14 +47,19 @@ def read_description(path: Path) -> Table:
             raise ValueError("it is empty; a model needs a system, or [drift] and [diffusion]")
         if version != FORMAT_VERSION:
             raise ValueError(f"format_version is {version!r}; this release reads {FORMAT_VERSION}")
-        _table(tables, "the file", (*_MODEL_KEYS, "sensor", "prior", "study"))
+        _table(tables, "the file", (*_MODEL_KEYS, "sensor", "prior", "units", "study"))
+        _table(tables.get("units", {}), "[units]", FileUnits._fields)
         _table(tables.get("sensor", {}), "[sensor]", ("h", "law", "angles", "params", *NOISE_KEYS))
     return tables
 
 
 def build_sde(tables: Table, systems: Systems) -> SDE:
-    """The SDE or map of a description: one of the named `systems`, or its equations."""
+    """The SDE or map of a description: one of the named `systems`, a chain, or its equations."""
     params = checked_parameters(tables.get("params"))
+    if isinstance(chain := tables.get("chain"), SDE):  # the command line has loaded it
+        if clash := set(tables) & set(_MODEL_KEYS) - {"chain"}:
+            raise ValueError(f"chain names a whole model, so remove {sorted(clash)}")
+        return chain
     if "system" in tables:
         if clash := set(tables) & set(_MODEL_KEYS) - {"system", "params"}:
             raise ValueError(f"system names a whole SDE, so remove {sorted(clash)}")

@@ -24,10 +24,11 @@ class InputColumn(NamedTuple):
     squared: bool = False
     """Whether the input is the column's square, as a variance is of an error bar."""
 
-    def fill(self, t: Array, values: Array, scale: float = 1.0) -> None:
+    def fill(self, t: Array, values: Array, scale: Array) -> None:
         """Put the Input of the column's `values` (T,) in the entry's place, without its blanks.
 
-        A variance is in the units of the samples, of which `scale` make one of the model's.
+        A variance is in the units of the samples, of which `scale`, () or (m,), make one of the
+        model's.
         """
         if self.is_variance and (wrong := values <= 0).any():
             k = np.argmax(wrong)
@@ -35,7 +36,14 @@ class InputColumn(NamedTuple):
         known = ~np.isnan(values)
         if not known.any():
             raise ValueError("it is an input, but has no value")
-        level = (values**2 if self.squared else values) / (scale**2 if self.is_variance else 1)
+        level = values**2 if self.squared else values
+        if self.is_variance:
+            own = np.unique(
+                np.abs(scale[self.key] if scale.ndim and isinstance(self.key, int) else scale)
+            )
+            if len(own) > 1:
+                raise ValueError("outputs with different scales cannot share one recorded variance")
+            level = level / own**2
         self.holder[self.key] = Input(t[known], level[known], self.hold)
 
     def require_values(self, t: Array, values: Array, y: Array) -> None:

@@ -27,6 +27,7 @@ from sdefilter._compile.symbolic import (
 )
 from sdefilter._compile.table import SLOPE, START, VALUE, Table
 from sdefilter._numerics.arrays import Array, Booleans
+from sdefilter.errors import shown_time
 from sdefilter.model.enclosures import Cells, Piece, may_be_unresolved, table_of
 from sdefilter.model.sde import SDE
 
@@ -59,7 +60,8 @@ class _Stretches(NamedTuple):
         if parts * len(self.starts) > _MOST_CELLS:
             raise ValueError(
                 f"the model switches or varies in time too often to follow from t = "
-                f"{self.starts.min():g} to {self.ends.max():g}; check that t is in its time unit"
+                f"{shown_time(self.starts.min()):g} to {shown_time(self.ends.max()):g}; "
+                "check that t is in its time unit"
             )
         edges = np.linspace(self.starts, self.ends, parts + 1, axis=1)
         return _Stretches(edges[:, :-1].ravel(), edges[:, 1:].ravel(), self.size.repeat(parts))

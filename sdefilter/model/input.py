@@ -10,7 +10,7 @@ from sdefilter import checks
 from sdefilter._compile.lookup import Recorded
 from sdefilter._compile.table import ROUNDING, Table
 from sdefilter._numerics.arrays import Array
-from sdefilter.errors import unknown
+from sdefilter.errors import shown_time, unknown
 from sdefilter.model.immutable import Immutable
 
 HOLDS = ("step", "linear")
@@ -114,10 +114,12 @@ def require_range(inputs: Mapping[str, Input], first: float, last: float) -> Non
     for name, signal in inputs.items():
         lower, upper = signal._range
         if first < lower or last > upper:
+            needed, start, end = map(
+                shown_time, (first if first < lower else last, *signal.times[[0, -1]])
+            )
             raise ValueError(
-                f"the input {f'{name!r} ' if name else ''}is needed at t = "
-                f"{first if first < lower else last}, outside its range from {signal.times[0]} to "
-                f"{signal.times[-1]}; give it a value there"
+                f"the input {f'{name!r} ' if name else ''}is needed at t = {needed}, outside its "
+                f"range from {start} to {end}; give it a value there"
             )
 
 

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from sdefilter._numerics.arrays import Array
-from sdefilter.errors import warn
+from sdefilter.errors import shown_time, warn
 from sdefilter.model.laws.kernels import LawKernels
 from sdefilter.model.noise import (
     NORMAL_INTERQUARTILE_RANGE,
@@ -63,7 +63,8 @@ def draw(
             run, k = invalid[0]
             warn(
                 f"the law of output {a} has invalid arguments at {len(invalid)} sample(s), first "
-                f"{law.shown(arguments[:, run, k])} at t = {t[k]:g}. Those samples are NaN"
+                f"{law.shown(arguments[:, run, k])} at t = {shown_time(t[k]):g}. "
+                "Those samples are NaN"
             )
         for run in np.flatnonzero(valid.any(axis=1)):
             y[run, valid[run], a] = law.draw(arguments[:, run, valid[run]], rngs[run])
@@ -82,7 +83,7 @@ def check_samples(
             run, k = np.argwhere(wrong)[0]
             where = f" of output {a}" * (y.shape[2] > 1) + f" in run {run}" * (len(y) > 1)
             raise ValueError(
-                f"y = {float(y[run, k, a])!r} at sample {k} (t = {t[k]:g}){where} is impossible: "
-                f"the sensor's law, {law.dist.name}, gives only {possible}. "
+                f"y = {float(y[run, k, a])!r} at sample {k} (t = {shown_time(t[k]):g}){where} "
+                f"is impossible: the sensor's law, {law.dist.name}, gives only {possible}. "
                 f"{np.count_nonzero(wrong)} sample(s) are like it; use NaN for one not measured"
             )

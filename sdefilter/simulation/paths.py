@@ -15,7 +15,7 @@ from sdefilter._numerics.arrays import Array, Integers
 from sdefilter._numerics.circular import wrapped_array
 from sdefilter._numerics.clock import Clock
 from sdefilter.checks import Seed
-from sdefilter.errors import caution, unknown, worded
+from sdefilter.errors import caution, shown_time, unknown, worded
 from sdefilter.model import SDE, Gaussian, Model
 from sdefilter.model.learnt import Learnt
 from sdefilter.model.priors import Prior
@@ -201,8 +201,8 @@ def _mark_failures(t: Array, x: Array) -> Integers:
     if (failed := failed_at[failed_at >= 0]).size:
         caution(
             f"{len(failed)} of {len(x)} simulated path(s) failed, the first at t = "
-            f"{t[failed.min()]:g}: the state blew up or escaped, or the model gave NaN. "
-            "They are NaN from there on; a stiff model may need a smaller "
+            f"{shown_time(t[failed.min()]):g}: the state blew up or escaped, or the model gave "
+            "NaN. They are NaN from there on; a stiff model may need a smaller "
             + worded("step=", "--dt")
         )
     return failed_at

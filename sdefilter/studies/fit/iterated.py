@@ -36,8 +36,9 @@ _STRETCHES = 50
 _COOLING = 0.7
 # These passes cool the walk 50-fold. After the first few only the best swarms go on, and in the
 # last few the noise is the sensor's own.
-_PASSES, _FIRST_PASSES, _FINALISTS, _HEATED_PASSES = 11, 4, 2, 8
+_PASSES, _FIRST_PASSES, _FINALISTS, _HEATED_PASSES = 11, 4, 4, 8
 # Cooling raises the likelihood, so a pass that lowers it by this many nats has lost the signal.
+# A swarm that is as far behind the best is given up.
 _SETBACK = 30.0
 # No standard error is taken to be more than this many times finer than the last walk.
 _FINEST = 5
@@ -96,6 +97,7 @@ def iterated_filtering(
         workers.share(functools.partial(improve, heat=heat), swarms, trials.threads)
         if done + 1 >= _FIRST_PASSES:
             swarms = sorted(swarms, key=lambda swarm: -swarm.loglik)[:_FINALISTS]
+            swarms = [own for own in swarms if own.loglik >= swarms[0].loglik - _SETBACK]
     return swarms
 
 

@@ -94,7 +94,7 @@ def likelihood(
     rng : int or Generator, optional
         For a method that draws random numbers. Each vector gets its own, and the same each time.
     max_seconds : float, optional
-        The processor time after which an evaluation is given up, with a warning. By default 100
+        The processor time after which an evaluation is given up, with a warning. By default 30
         times that at the start, and at least 1 s.
     """
     objective = set_up(model, t, y, free, method, None, t0)

@@ -117,6 +117,7 @@ def _reported(peak: Peak, evaluations: int) -> Fit:
     ]
     message = f"did not converge: {peak.failure}" if peak.failure else "converged"
     message += f"; on a bound: {', '.join(pinned)}" if pinned else ""
+    message += f"; {peak.remark}" if peak.remark else ""
     if peak.failure:
         warn(f"fit {message}. The values are the best found")
     for caution in _cautions(objective, values):

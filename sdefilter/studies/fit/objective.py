@@ -30,9 +30,9 @@ from sdefilter.simulation.stationary import law_and_cautions
 from sdefilter.studies.fit.parameters import Bounds, Free, Parameters, free_parameters
 from sdefilter.studies.noise_level import with_noise
 
-# An evaluation may take this many times as long as that at the start, and at least these seconds.
+# An evaluation may take this many times as long as a good one, and at least these seconds.
 # One that takes longer has parameters so extreme that the equations are stiff.
-_MOST_SLOWDOWN, _LEAST_SECONDS = 100, 1.0
+_MOST_SLOWDOWN, _LEAST_SECONDS = 30, 1.0
 # Some tens of the fastest time scale, in which an attractor draws nearby states in. At most half
 # the record's length is spent on it.
 _SPIN_UP_STEPS = 200
@@ -75,12 +75,18 @@ class Objective:
         except ValueError:
             return self
 
+    def limited(self, seconds: float) -> Self:
+        """The same with the time limit that suits an evaluation of so many `seconds`."""
+        return replace(self, seconds=max(_MOST_SLOWDOWN * seconds, _LEAST_SECONDS))
+
     def timed(self, values: Array) -> tuple[Self, float]:
         """The same with a time limit that suits `values`, and the log-likelihood there."""
-        began = work_time()
-        loglik = replace(self, seconds=math.inf).evaluate(values, np.random.SeedSequence(0))
-        seconds = max(_MOST_SLOWDOWN * (work_time() - began), _LEAST_SECONDS)
-        return replace(self, seconds=seconds), loglik
+        unlimited, seconds = replace(self, seconds=math.inf), math.inf
+        for _ in range(2):  # the first loads code and fills caches
+            began = work_time()
+            loglik = unlimited.evaluate(values)
+            seconds = min(seconds, work_time() - began)
+        return self.limited(seconds), loglik
 
     @property
     def start_time(self) -> float:

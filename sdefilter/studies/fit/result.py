@@ -47,6 +47,8 @@ class Fit:
         The Monte Carlo standard error of `loglik`.
     gain_over_linear : float or None
         From `calibrate`: `loglik` less that of the best linear model of the record, in nats.
+    beats_linear : bool or None
+        From `calibrate`: whether that gain is over 3 nats, or for a linear model over −5.
     """
 
     params: dict[str, float]
@@ -61,6 +63,7 @@ class Fit:
     monte_carlo_error: dict[str, float] | None = None
     loglik_error: float = 0.0
     gain_over_linear: float | None = None
+    beats_linear: bool | None = None
     _peak: Peak | None = field(default=None, compare=False)
 
     def plot(self, axes: "Sequence[Axes] | None" = None, *, points: int = 21) -> list["Axes"]:

@@ -6,6 +6,7 @@ Nelder–Mead moves on. The cost is −loglik, in nats.
 """
 
 import itertools
+import time
 from typing import NamedTuple
 
 import numpy as np
@@ -86,9 +87,11 @@ class _Search:
             raise Spent
         if np.abs(u - self.best).max() > _LONGEST_LEAP:
             return np.inf
+        began = time.perf_counter()
         cost = -float(self._trials.logliks(self._objective, [u])[0])
         if cost < self.least_cost:
             self.best, self.least_cost = np.clip(u, self._lower, self._upper), cost
+            self._objective = self._objective.limited(time.perf_counter() - began)
         return cost
 
     def run(self) -> _Outcome:
@@ -126,7 +129,7 @@ class _Search:
                 raise StopIteration
             previous = self.least_cost
 
-        most = int(self._last - self._trials.used) // 3
+        most = (self._trials.budget - self._trials.used) // 3
         # The tiny ftol leaves the stopping to the callback. A rough cost defeats any line search,
         # so maxls cuts that short.
         options = {"eps": _GRADIENT_STEP, "ftol": 1e-9, "maxls": 12, "maxfun": most}

@@ -20,20 +20,25 @@ from sdefilter.simulation.problem import Problem
 from sdefilter.studies.fit.iterated import iterated_filtering
 from sdefilter.studies.fit.objective import Objective
 from sdefilter.studies.fit.search import search
-from sdefilter.studies.fit.surface import noisy_peak
+from sdefilter.studies.fit.surface import RIVAL_DROP, far_points, noisy_peak, widened
 from sdefilter.studies.fit.trials import Peak, Spent, Trials
 
 # The default number of particles makes a pass this many particle-steps, a tenth of a second for
 # Lorenz, within these limits.
-_PARTICLE_STEPS, _FEWEST_PARTICLES, _MOST_PARTICLES = 1e7, 1000, 10_000
+_PARTICLE_STEPS, _FEWEST_PARTICLES, _MOST_PARTICLES = 1e7, 1000, 4000
 # The widths of the kernel that are tried at the peak, a few times each. A wide one blurs the model
 # and shifts the peak, but a narrow one may let the particles lose the signal. So the narrowest is
 # taken whose second-worst run is within some nats of the best.
 _JITTERS, _JITTER_TRIALS, _JITTER_SLACK = (0.1, 0.3, 1.0), 5, 4.0
 # In iterated filtering the walk parts the copies, and a kernel as wide as usual would bias it.
 _SWARM_JITTER = 0.03
+# A second climb starts near its peak, and has these many rounds. It moves a parameter that was on
+# a bound by about 3 %.
+_FURTHER_ROUNDS, _BOUND_VARIANCE = 5, 1e-3
 # The final log-likelihood and the check of a Gaussian filter take this many times the particles.
 _PRECISE, _REPEATS = 4, 4
+# Of several starts of a deterministic search, the best goes on after this many gradients each.
+_TRIAL_GRADIENTS = 8
 # A Gaussian filter that has not converged in so many evaluations for each parameter is rough.
 _GAUSSIAN_EVALUATIONS = 80
 # It is checked this many standard errors from its peak. If that is one standard error off, the true
@@ -52,8 +57,11 @@ def find_peak(
     `chosen` says that the filter's options are the user's own, and `auto` that no filter is.
     """
     if objective.method.deterministic:
-        peaks = [_local_peak(objective, start, trials) for start in starts]
-        return max(peaks, key=lambda peak: peak.loglik)
+        if len(starts) == 1:
+            return _local_peak(objective, starts[0], trials)
+        most = _TRIAL_GRADIENTS * (len(widths) + 1)
+        best = max((search(objective, own, trials, most) for own in starts), key=lambda p: p.loglik)
+        return best if trials.used == trials.budget else _local_peak(objective, best.u, trials)
     count = _PARTICLE_STEPS / objective.y[..., 0].size
     particles = Particle(
         n=int(np.clip(count, _FEWEST_PARTICLES, _MOST_PARTICLES)), jitter=_JITTERS[1]
@@ -67,12 +75,14 @@ def find_peak(
             if _is_confirmed(peak, objective, trials):
                 return peak
             starts = np.vstack([peak.u, starts[: max(len(starts) - 1, 1)]])
-        best = iterated_filtering(objective, swarming, starts, widths, trials)[0]
+        best, *others = iterated_filtering(objective, swarming, starts, widths, trials)
         u, objective = best.mean, objective.settled(objective.parameters.values(best.mean))
         peak = _gaussian_peak(objective, u, trials) if auto else None
         if peak and _is_confirmed(peak, objective, trials):
             return peak
-        return _random_peak(objective, u, best.cov, trials, () if chosen else _JITTERS)
+        peak = _random_peak(objective, u, best.cov, trials, () if chosen else _JITTERS)
+        u = peak.u
+        return _beside_rivals(peak, [own.mean for own in (best, *others)], trials)
     except Spent:
         return Peak(objective, u, math.nan, np.full((len(u),) * 2, np.nan), trials.spent)
 
@@ -86,11 +96,31 @@ def _random_peak(
     if not peak.failure and jitters and used > jitters[0]:
         retuned = _tuned(objective, peak.u, trials, [own for own in jitters if own <= used])
         if getattr(retuned.method, "jitter", 0.0) < used:
-            cov = peak.cov if np.isfinite(peak.cov).all() else cov
-            again = noisy_peak(retuned, peak.u, cov, trials)
-            peak = peak if again.failure else again
-    loglik, error = _mean_loglik(trials.logliks(_precise(peak.objective), [peak.u] * _REPEATS))
-    return peak._replace(loglik=loglik, loglik_error=error)
+            return _climbed_again(peak, retuned, peak.u, trials)
+    return peak
+
+
+def _climbed_again(peak: Peak, objective: Objective, u: Array, trials: Trials) -> Peak:
+    """The peak that is found from `u` with the shape of `peak` for a guide, or else `peak`."""
+    cov = np.nan_to_num(peak.cov) + np.diag(np.isnan(np.diag(peak.cov))) * _BOUND_VARIANCE
+    again = noisy_peak(objective, u, cov, trials, _FURTHER_ROUNDS)
+    return peak if again.failure else again
+
+
+def _beside_rivals(peak: Peak, ends: list[Array], trials: Trials, final: bool = False) -> Peak:
+    """With its height, and checked against points far along it and the `ends` of the swarms."""
+    precise = _precise(peak.objective)
+    loglik, error = _mean_loglik(trials.logliks(precise, [peak.u] * _REPEATS))
+    peak = peak._replace(loglik=loglik, loglik_error=error)
+    if peak.failure or np.isnan(peak.cov).all():
+        return peak
+    points = np.vstack([*ends, far_points(peak)])
+    points = points[trials.logliks(peak.objective, points) > loglik - 2 * RIVAL_DROP]
+    drops = loglik - trials.logliks(precise, points)
+    if not final and drops.min(initial=0) < -RIVAL_DROP:
+        higher = _climbed_again(peak, peak.objective, points[np.argmin(drops)], trials)
+        return _beside_rivals(higher, [peak.u, *points], trials, final=True)
+    return widened(peak, points, drops)
 
 
 def _local_peak(objective: Objective, start: Array, trials: Trials, most: float = math.inf) -> Peak:

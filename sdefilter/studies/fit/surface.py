@@ -2,7 +2,8 @@
 
 Near its peak u* the log-likelihood is ℓ* − (u − u*)ᵀ I (u − u*)/2, where I is the observed
 information. That quadratic is fitted by least squares to estimates at points around the peak, and
-further points are then placed where it says. I⁻¹ is the covariance of the parameters. The
+further points are then placed where it says. Cubic terms take up the skew, which would otherwise
+draw the fit towards the peak's gentler side. I⁻¹ is the covariance of the parameters. The
 regression's own covariance gives that of u*, the Monte Carlo error, as in Ionides et al. 2017.
 """
 
@@ -16,13 +17,14 @@ from sdefilter.model.priors import square_root
 from sdefilter.studies.fit.objective import Objective
 from sdefilter.studies.fit.trials import Peak, Spent, Trials, most_involved, not_determined
 
-_MOST_ROUNDS = 12
 # A round has this many points for each coefficient of the quadratic, and some more at its centre.
-_POINTS_PER_COEFFICIENT, _LEAST_POINTS, _REPEATS = 3, 20, 4
+_POINTS_PER_COEFFICIENT, _LEAST_POINTS, _REPEATS = 3, 24, 4
 # The points lie where ℓ has fallen by these many nats, or by so many times its noise if that is
 # more: far enough to show the curvature, and about where a 95 % region ends.
 _LEAST_DROP, _DROP_PER_NOISE = 3.0, 2.2
-# In units of that distance, old points count in full up to the first, and not beyond the second.
+# In units of that distance, the radii of new points. The inner ones tell a slope from a skew.
+_RADII = (0.5, 0.55, 1.0, 1.15)
+# In the same units, old points count in full up to the first, and not beyond the second.
 _NEAR, _FAR = 1.3, 2.0
 # A round moves the centre by at most the first, and the distance by a factor within the others.
 _LONGEST_MOVE, _MOST_SHRINKING, _MOST_GROWTH = 1.2, 3.0, 1.6
@@ -32,11 +34,18 @@ _WIDEST = 2.0
 # So a point is also doubted by this share of how much further it has fallen, from the level that
 # the second share of the points lie below.
 _MISFIT, _TOP = 0.5, 0.85
+# The cubic terms are expected to add about this share of the fall on one side.
+_SKEW = 0.5
 # The curvatures count only if none is over this many times that for which the points were placed.
 _MOST_MISMATCH = 2.5
 # The peak is located if its Monte Carlo error is under the first share of a standard error, and
-# every curvature is known to the second share. The search goes on until both are half of that.
-_LOCATED, _CURVED = 0.5, 0.4
+# every curvature is known to the second share. The search aims at the third share of both.
+_LOCATED, _CURVED, _AIM = 0.6, 0.45, 0.5
+# Standard errors from the peak at which it is checked that the likelihood has indeed fallen.
+_FAR_ERRORS = (3.0, 4.5, 6.5)
+# In nats. A point that is less than the first below the peak is its rival. Noise may hide the
+# second, and skew and noise together may add the third to d² at a true peak.
+RIVAL_DROP, _LEAST_RIVAL_DROP, _RIVAL_SLACK = 3.0, 1.0, 6.0
 # In nats. A smaller noise is taken as this, since no likelihood is quadratic to better.
 _LEAST_NOISE = 0.1
 # Half of a normal law lies within this many standard deviations.
@@ -78,23 +87,30 @@ def _terms(z: Array) -> Array:
 
 
 def _regress(z: Array, loglik: Array, nearness: Array, noise: float, drop: float) -> _Quadratic:
-    """Weighted least squares, β = (XᵀWX)⁻¹XᵀWℓ, with the covariance s²(XᵀWX)⁻¹."""
-    X, loglik = _terms(z), loglik - np.quantile(loglik, _TOP)
+    """Weighted least squares: β = (XᵀWX + Λ)⁻¹XᵀWℓ, with the covariance s²(XᵀWX + Λ)⁻¹.
+
+    X also has the terms zᵢ|z|², the only cubic ones that can pass for a slope. Λ is their prior.
+    """
+    n, loglik = z.shape[1], loglik - np.quantile(loglik, _TOP)
     weights = nearness / (1 + (_MISFIT * (-loglik - drop).clip(0) / noise) ** 2)
-    inverse = np.linalg.pinv(X.T * weights @ X, hermitian=True)
+    X = np.hstack([_terms(z), z * (z**2).sum(axis=1, keepdims=True)])
+    penalty = np.diag(np.repeat([0, (noise / (_SKEW * drop)) ** 2], [X.shape[1] - n, n]))
+    inverse = np.linalg.pinv(X.T * weights @ X + penalty, hermitian=True)
     beta = inverse @ (X.T @ (weights * loglik))
     variance = weights @ (loglik - X @ beta) ** 2 / max(nearness.sum() - len(beta), 1.0)
-    return _Quadratic(beta, max(variance, _LEAST_NOISE**2) * inverse, z.shape[1])
+    return _Quadratic(beta[:-n], max(variance, _LEAST_NOISE**2) * inverse[:-n, :-n], n)
 
 
 def _design(count: int, n: int, rng: np.random.Generator) -> Array:
-    """Points (about `count`, n) at radii from 0.7 to 1.1, at both ends of randomly turned axes."""
+    """Points (about `count`, n) at the centre, and at both ends of randomly turned axes."""
     frames = [np.linalg.qr(rng.standard_normal((n, n)))[0] for _ in range(-(-count // (2 * n)))]
-    half = np.vstack(frames) * rng.uniform(0.7, 1.1, (n * len(frames), 1))
+    half = np.vstack(frames) * rng.choice(_RADII, (n * len(frames), 1))
     return np.vstack([np.zeros((_REPEATS, n)), half, -half])
 
 
-def noisy_peak(objective: Objective, centre: Array, cov: Array, trials: Trials) -> Peak:
+def noisy_peak(
+    objective: Objective, centre: Array, cov: Array, trials: Trials, rounds: int = 10
+) -> Peak:
     """Climb from `centre` (n,), whose uncertainty is roughly `cov` (n, n). Both are in u."""
     from scipy.optimize import lsq_linear
 
@@ -105,7 +121,7 @@ def noisy_peak(objective: Objective, centre: Array, cov: Array, trials: Trials) 
     axes = _limited(square_root(2 * _LEAST_DROP * cov))
     points, logliks, scatter = np.zeros((0, n)), np.zeros(0), []
     peak = Peak(objective, centre, np.nan, unknown)
-    for attempt in range(_MOST_ROUNDS):
+    for attempt in range(rounds):
         new = (centre + _design(count, n, rng) @ axes.T).clip(*box)
         try:
             found = trials.logliks(objective, new)
@@ -139,7 +155,7 @@ def noisy_peak(objective: Objective, centre: Array, cov: Array, trials: Trials) 
         share = min(1.0, _LONGEST_MOVE / (np.linalg.norm(move) + 1e-300))
         centre = (centre + share * step).clip(*box)
         peak, doubt = _assessed(objective, fitted, centre, axes, share * move)
-        if doubt < 1 / 2 and attempt and curvatures[-1] < _MOST_MISMATCH * 2 * drop:
+        if doubt < _AIM and attempt and curvatures[-1] < _MOST_MISMATCH * 2 * drop:
             break
         held = held.clip(max=2 * drop * _MOST_SHRINKING**2)
         axes = _limited(axes @ directions * np.sqrt(2 * drop / held))
@@ -185,3 +201,32 @@ def _assessed(
         "or too noisy; try another start, or more particles"
     )
     return Peak(objective, u, np.nan, np.full_like(cov, np.nan), failure), doubt
+
+
+def far_points(peak: Peak) -> Array:
+    """(count, n) points along each parameter's ridge, beyond where its interval ends."""
+    cov = np.nan_to_num(peak.cov)
+    ridges = cov[np.diag(cov) > 0] / np.sqrt(np.diag(cov)[np.diag(cov) > 0, None])
+    steps = np.vstack([sign * errors * ridges for errors in _FAR_ERRORS for sign in (-1, 1)])
+    return (peak.u + steps).clip(*peak.objective.parameters.box)
+
+
+def widened(peak: Peak, points: Array, drops: Array) -> Peak:
+    """With a covariance that takes in any of the `points` whose likelihood is nearly as high.
+
+    At very low SNR a chaotic model's likelihood is a rugged plateau, of which the curvature of one
+    bump says little. A point at δ from the peak with the drop Δ should have d² = δᵀC⁻¹δ near 2Δ.
+    If d² is far more, C ← C + (1/2Δ − 1/d²) δδᵀ makes it so.
+    """
+    cov, names = np.nan_to_num(peak.cov), peak.objective.parameters.names
+    for delta, drop in zip(points - peak.u, drops, strict=True):
+        wanted, found = 2 * max(drop, _LEAST_RIVAL_DROP), delta @ np.linalg.pinv(cov) @ delta
+        if drop < RIVAL_DROP and found > wanted + _RIVAL_SLACK:
+            cov = cov + (1 / wanted - 1 / found) * np.outer(delta, delta)
+    with np.errstate(invalid="ignore"):
+        growth = np.nan_to_num(np.diag(cov) / np.diag(peak.cov))
+    if growth.max() <= 1:
+        return peak
+    name = names[np.argmax(growth)]
+    remark = f"the likelihood is as high further along {name}, so the errors were widened"
+    return peak._replace(cov=cov + 0 * peak.cov, remark=remark)

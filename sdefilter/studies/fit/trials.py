@@ -29,6 +29,7 @@ class Peak(NamedTuple):
     sampling_cov: Array | float = 0.0
     """(n, n) of `u` about the true maximum, from the filter's random numbers."""
     loglik_error: float = 0.0
+    remark: str = ""
 
 
 class Spent(Exception):
