@@ -9,7 +9,7 @@ from sdefilter._numerics.arrays import Array
 from sdefilter._numerics.circular import resultant, wrapped
 
 
-@compiled
+@compiled(linked=True)
 def output_moments(h: Array, w: Array, periods: Array, mean: Array, std: Array) -> None:
     """Write the `mean` and `std`, each (m,), of the first m rows of `h` (·, n).
 
@@ -20,14 +20,14 @@ def output_moments(h: Array, w: Array, periods: Array, mean: Array, std: Array) 
         if periods[a]:
             centre, variance = _careful_moments(h[a], w, periods[a])
         else:
-            centre, variance = _plain_moments(h[a], w)
+            centre, variance = plain_moments(h[a], w)
             if not math.isfinite(variance):
                 centre, variance = _careful_moments(h[a], w, 0.0)
         mean[a], std[a] = centre, 0.0 if variance < 0 else math.sqrt(variance)
 
 
 @compiled(linked=True, reorder=True)
-def _plain_moments(values: Array, w: Array) -> tuple[float, float]:
+def plain_moments(values: Array, w: Array) -> tuple[float, float]:
     """m = Σ wᵢ vᵢ / Σ wᵢ and Σ wᵢ (vᵢ − m)² / Σ wᵢ."""
     total = first = second = 0.0
     for i in range(len(w)):

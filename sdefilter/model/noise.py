@@ -7,6 +7,7 @@ other law h is the mean of y, and the further rows hold what its density needs.
 
 import functools
 import math
+import pickle
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
@@ -16,6 +17,7 @@ from sdefilter._compile.kernel import call
 from sdefilter._numerics.arrays import Array, Booleans, Integers
 from sdefilter._numerics.circular import log_wrapped_bell, resultant, wrapped, wrapped_array
 from sdefilter._numerics.linalg import cholesky
+from sdefilter.model.units import law_parameters
 
 if TYPE_CHECKING:
     from scipy.stats.distributions import rv_frozen
@@ -100,15 +102,54 @@ def gaussian_noise(cov: Array, mean: float = 0.0) -> Noise:
 
 @functools.lru_cache(maxsize=32)
 def noise_from_law(law: "rv_frozen", measured: int) -> Noise:
-    """`measured` independent components that each follow a frozen scipy.stats `law`."""
+    """`measured` independent components that each follow a frozen scipy.stats `law`.
+
+    Laws that differ only in `loc` and `scale`, as those of a sweep do, are tabulated once.
+    """
     if law.dist.name == "norm":
         return gaussian_noise(law.var() * np.eye(measured), law.mean())
-    table = _tabulate(law)
-    mean, variance = law.mean(), law.var()
-    if not np.isfinite(variance):
-        mean, variance = table.median, table.width**2
-    return gaussian_noise(variance * np.eye(measured), float(mean))._replace(
-        gaussian=False, law=table
+    shape = _Shape(law)
+    (table, mean, variance), loc, scale = _standard_form(shape), shape.loc, shape.scale
+    own = TabulatedLaw(
+        median=loc + scale * table.median,
+        width=scale * table.width,
+        lower=loc + scale * table.lower,
+        upper=loc + scale * table.upper,
+        coefficients=table.coefficients - [math.log(scale), 0, 0, 0],
+    )
+    noise = gaussian_noise(scale**2 * variance * np.eye(measured), loc + scale * mean)
+    return noise._replace(gaussian=False, law=own)
+
+
+class _Shape:
+    """A frozen law, equal to those that differ from it only in `loc` and `scale`."""
+
+    def __init__(self, law: "rv_frozen") -> None:
+        self.family, self.shapes = law.dist, law_parameters(law)
+        self.loc, self.scale = self.shapes.pop("loc"), self.shapes.pop("scale")
+        # Freezing builds a new family from its class and these arguments, such as a histogram's.
+        try:
+            arguments: object = pickle.dumps(self.family._updated_ctor_param())
+        except Exception:  # then it is equal only to itself
+            arguments = self.family
+        self._key = type(self.family), arguments, tuple(sorted(self.shapes.items()))
+
+    def __hash__(self) -> int:
+        return hash(self._key)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Shape) and self._key == other._key
+
+
+@functools.lru_cache(maxsize=32)
+def _standard_form(shape: _Shape) -> tuple[TabulatedLaw, float, float]:
+    """The table, mean and variance at `loc` 0 and `scale` 1, with the stand-ins of `Noise`."""
+    law = shape.family(**shape.shapes)
+    table, mean, variance = _tabulate(law), float(law.mean()), float(law.var())
+    return (
+        (table, mean, variance)
+        if math.isfinite(variance)
+        else (table, table.median, table.width**2)
     )
 
 
@@ -176,7 +217,7 @@ def log_likelihood(noise: Noise, scale: float, y: Array, predicted: Array, out: 
     add_log_likelihood(noise, scale, y, predicted, out)
 
 
-@compiled
+@compiled(linked=True)
 def add_log_likelihood(noise: Noise, scale: float, y: Array, predicted: Array, out: Array) -> None:
     """Add the `log_likelihood` to the log-weights `out`."""
     if noise.gaussian and len(y) == 1 and not noise.periods[0]:  # the usual case takes one pass

@@ -9,7 +9,6 @@ where Wₖ is the filter's posterior. This is the two-filter smoother. Constant 
 """
 
 import functools
-from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -17,91 +16,172 @@ import numpy as np
 from sdefilter._compile.interruption import stop_if_asked
 from sdefilter._numerics.arrays import Array
 from sdefilter.filters.grid import banded
+from sdefilter.filters.grid.backward_loop import Nodes, Plan, Smoothed, backward_steps
+from sdefilter.filters.grid.carrier import places_on
 from sdefilter.filters.grid.density import GridDensity, Point, integral
-from sdefilter.filters.grid.dynamics import backward_transition, discretised, matrix_pays
+from sdefilter.filters.grid.dynamics import Dynamics, dense_transition, discretised
+from sdefilter.filters.grid.history import History, Step, Stretch, last_density, length
 from sdefilter.filters.grid.mesh import LOG_ZERO, UNDERFLOW, GridFailure, Mesh, log_of
 from sdefilter.filters.grid.mesher import INSIDE_CELL, NEGLIGIBLE_SHARE, SAME_SPACING, sound_depth
+from sdefilter.filters.grid.power_wall import quadrature_weights
+from sdefilter.filters.grid.propagator import LADDER_COST, NO_PROPAGATOR, Propagator, matrix_cost
 from sdefilter.filters.grid.solver import Solver
-from sdefilter.filters.grid.state import Step
+from sdefilter.filters.grid.transfer import interpolated, interpolation
+from sdefilter.filters.signal import of_states
 
 # Lβ is followed on meshes of its own, as a density is, if all of these hold.
 _STIFFEST_BRIDGE = 1e4  # one mesh over both steps would be stiffer than this;
 _SHARP_FALL = 25.0  # log L falls by this much within the later mesh, so Lβ has tails;
 _NARROW_SHARE = 1 / 8  # and the later posterior covers less than this of the one mesh.
 
+_TOO_FAR = "the later samples are too far from what the earlier ones predict"
+
 
 def backward_recursion(
-    solver: Solver, steps: list[Step], lag: int | None, first_end: int, with_state: bool = False
-) -> Iterator[tuple[int, int, Array]]:
-    """Yield (k, end, βₖ) with βₖ on step k's mesh, shape (1, n), in one sweep for all ends.
+    solver: Solver,
+    history: History,
+    lag: int | None,
+    *,
+    with_state: bool = False,
+    with_signal: bool = False,
+    smoothed: History | None = None,
+) -> Smoothed:
+    """The moments of each state given the samples up to `lag` later, or all, in one sweep.
 
-    The ends run from `first_end`, each with k = end − `lag` or 0, and the last end with every
-    later k too. `with_state` adds a row that starts from β_end = x − its least value, so that the
-    ratio of the rows is E[x_end | xₖ, samples] less that constant.
+    `with_state` adds its covariance with the state at that end. `smoothed` is filled with a copy
+    of `history` that has the smoothed densities.
     """
-    last, rows = len(steps) - 1, 1 + with_state
-    lag = last if lag is None else lag
-    ends: list[int] = []
-    beta, repeats = np.zeros((0, 0)), 0  # `rows` rows for each of the `ends`
-    for k in range(last, max(first_end - lag, 0) - 1, -1):
+    first = sum(map(length, history))
+    plan = Plan(first - 1 if lag is None else min(lag, first - 1), first - 1, 1 + with_state)
+    signal = np.full((2, first, solver.problem.measured * with_signal), np.nan)
+    out = Smoothed(*np.full((3, first), np.nan), *signal)
+    beta = np.zeros((0, _size(last_density(history[-1]))))
+    for i in reversed(range(len(history))):
         stop_if_asked()
-        if ends:
-            repeats = (repeats + len(beta)) * (steps[k].sample.dt == steps[k + 1].sample.dt)
-            beta = _step_back(solver, steps[k], steps[k + 1], beta, rows, repeats)
-        if k >= first_end:
-            heights = _heights(solver, steps[k].density)
-            fresh = np.ones((rows, len(heights)))
-            fresh[1:] = heights
-            beta, ends = np.vstack([beta, fresh]) if ends else fresh, [*ends, k]
-        for i, end in enumerate(ends if k == 0 else ends[:1]):
-            if k == 0 or end in (last, k + lag):
-                yield k, end, beta[i * rows : (i + 1) * rows]
-        if ends and ends[0] == k + lag:
-            beta, ends = beta[rows:], ends[1:]
+        entry, earlier = history[i], last_density(history[i - 1]) if i else None
+        first -= length(entry)
+        if isinstance(entry, Stretch):
+            masses = np.empty(len(entry.kept.masses) if smoothed is not None else 0)
+            beta = _through_stretch(solver, entry, beta, first, plan, out, masses)
+            entry = entry._replace(kept=entry.kept._replace(masses=masses))
+            if isinstance(earlier, GridDensity) and earlier.mesh != entry.mesh:
+                beta = _off_carrier(beta, entry.mesh, earlier.mesh)
+        else:
+            if first >= plan.lag:
+                beta = np.vstack([beta, _at_an_end(solver, entry.density)[: plan.rows]])
+            density = _write(solver, entry, beta[: plan.rows], out, first)
+            beta = beta[plan.rows :] if first + plan.lag <= plan.last else beta
+            if earlier is not None:
+                beta = _step_back(solver, earlier, entry, beta, plan.rows)
+            entry = entry._replace(density=density)
+        if smoothed is not None:
+            smoothed.append(entry)
+    if smoothed is not None:
+        smoothed.reverse()
+    return out
 
 
-def smoothed(density: GridDensity | Point, beta: Array) -> GridDensity | Point:
-    """W β, normalised."""
-    if isinstance(density, Point):
-        return density
-    mass = density.mass * beta
-    total = integral(mass, density.mesh)
-    if not total > 0:
-        raise GridFailure("the later samples are too far from what the earlier ones predict")
-    return GridDensity(density.mesh, mass / total)
+def _through_stretch(
+    solver: Solver,
+    stretch: Stretch,
+    beta: Array,
+    first: int,
+    plan: Plan,
+    out: Smoothed,
+    masses: Array,
+) -> Array:
+    """Run `backward_steps`; returns β before the stretch, on its mesh."""
+    dynamics, loops, (samples, mesh, moving, kept) = solver.dynamics, solver.loops, stretch
+    x, equation = dynamics.state(mesh.nodes)[None], None
+    nodes = Nodes(mesh, solver.coordinate is not None, x, quadrature_weights(mesh))
+    if moving:
+        equation = dynamics.equation(mesh, solver.mesher.tolerance, loops.breakpoints(samples))
+        if mesh.periodic:  # the last posterior was widened to the whole circle
+            beta = beta[:, kept.firsts[-1] :][:, : kept.sizes[-1]]
+    rows = max(len(beta), plan.rows * min(plan.lag, plan.last - plan.lag), 1)
+    A = _backward_propagator(dynamics, mesh, samples.dt, rows)
+    beta, held = backward_steps(
+        beta.copy(), first, plan, nodes, equation, A, loops.sensor, samples, kept, out, masses
+    )
+    if not held:
+        raise GridFailure(_TOO_FAR)
+    return beta
 
 
-def _heights(solver: Solver, density: GridDensity | Point) -> Array:
-    """The state at each node, above the least that the mesh holds."""
-    if isinstance(density, Point):
-        return np.zeros(1)
-    state = solver.dynamics.state
-    return state(density.mesh.nodes) - state(np.array(density.mesh.ends)).min()
+def _backward_propagator(dynamics: Dynamics, mesh: Mesh, dt: Array, rows: int) -> Propagator:
+    """Aᵀ, with the matrices that pay for taking so many `rows` over the steps `dt` (T,)."""
+    if not dynamics.autonomous:
+        return NO_PROPAGATOR
+    steps, counts = np.unique(dt, return_counts=True)
+    work = (
+        rows * counts * np.maximum(discretised(dynamics, mesh).norm * steps, banded.TAYLOR_RADIUS)
+    )
+    most, cost = work.argmax(), matrix_cost(mesh)
+    own = work[most] >= max(cost, work.sum() / 2)
+    with_ladder = work.sum() - own * work[most] >= LADDER_COST * cost
+    return dynamics.propagator(
+        mesh, float(steps[most]) if own else None, with_ladder, backward=True
+    )
+
+
+def _off_carrier(beta: Array, carrier: Mesh, mesh: Mesh) -> Array:
+    """Each row of `beta` at the nodes of `mesh`; 0 beyond the `carrier`."""
+    inside, places = places_on(carrier, mesh)
+    P = interpolation(places, carrier.size, carrier.periodic, len(places))
+    moved = np.zeros((len(beta), mesh.size))
+    for own, row in zip(moved, beta, strict=True):
+        own[inside] = interpolated(P, row).clip(0)
+    return moved
+
+
+def _write(solver: Solver, step: Step, beta: Array, out: Smoothed, k: int) -> GridDensity | Point:
+    """Write row k of `out` from the rows of one end; returns W β, normalised."""
+    density = filtered = step.density
+    out.covariance[k] = 0.0
+    if isinstance(filtered, GridDensity):
+        total = integral(filtered.mass * beta[0], filtered.mesh)
+        if not total > 0:
+            raise GridFailure(_TOO_FAR)
+        density = GridDensity(filtered.mesh, filtered.mass * beta[0] / total)
+    law = solver.law(density)
+    out.mean[k], out.variance[k] = law.moments()
+    if isinstance(filtered, GridDensity) and len(beta) > 1:
+        x, w = solver.law(filtered).quadrature()
+        out.covariance[k] = (w * beta[1]) @ (x[0] - out.mean[k]) / total
+    if out.signal.size:
+        out.signal[k], out.signal_std[k] = of_states(
+            solver.problem, step.sample.t, *law.quadrature()
+        )
+    return density
+
+
+def _size(density: GridDensity | Point) -> int:
+    return 1 if isinstance(density, Point) else density.mesh.size
+
+
+def _at_an_end(solver: Solver, density: GridDensity | Point) -> Array:
+    """The two rows of β: 1, and the state at each node above the least."""
+    x = solver.law(density).quadrature()[0][0]
+    return np.array([np.ones(len(x)), x - x.min()])
 
 
 def _step_back(
-    solver: Solver, earlier: Step, later: Step, beta: Array, rows: int, repeats: int
+    solver: Solver, earlier: GridDensity | Point, later: Step, beta: Array, rows: int
 ) -> Array:
-    """exp(Δt Aᵀ)(L β) for each row of `beta`, from the later step's mesh to the earlier one's."""
-    if isinstance(earlier.density, Point) or isinstance(later.density, Point):
-        return np.ones((len(beta), len(_heights(solver, earlier.density))))
-    source, target, sample = later.density.mesh, earlier.density.mesh, later.sample
-    mesher = replace(solver.mesher, tail_sds=later.tail_sds) if later.tail_sds else solver.mesher
+    """exp(Δt Aᵀ)(L β) for each row of `beta`, from a remeshing step's mesh to the `earlier` one."""
+    if isinstance(earlier, Point) or isinstance(later.density, Point) or not len(beta):
+        return np.ones((len(beta), _size(earlier)))
+    source, target, sample = later.density.mesh, earlier.mesh, later.sample
+    mesher = replace(solver.mesher, tail_sds=later.tail_sds)
     dynamics, t, dt = solver.dynamics, sample.t, sample.dt
 
     def carry(mesh: Mesh, values: Array) -> Array:
         norm = discretised(dynamics, mesh).norm if dynamics.autonomous and not mesher.deep else 0.0
-        if norm and matrix_pays(float(repeats), norm, dt, mesh.size):
-            return values @ backward_transition(dynamics, mesh, dt).T
+        if len(values) > 1 and len(values) * norm * dt >= matrix_cost(mesh):
+            return values @ dense_transition(dynamics, mesh, dt, True).T
         return np.array([dynamics.carry(mesher, mesh, v, t, -dt) if dt else v for v in values])
 
     log_L = solver.log_likelihood(sample, source.nodes)
-    if source == target and not later.tail_sds:  # a fixed-mesh step, which needs no logarithms
-        beta = carry(source, beta * np.exp(log_L - log_L.max()))
-        grouped = beta.reshape(-1, rows, source.size)
-        beta = (grouped / grouped[:, :1].max(axis=2, keepdims=True)).reshape(beta.shape)
-        return np.where(beta > banded.SMALLEST_FACTOR, beta, 0.0)
-
     tolerance = mesher.tolerance / NEGLIGIBLE_SHARE
     distinct, which, offsets = _distinct(beta, later.density.mass, tolerance)
     logs, ends = log_of(distinct), (*source.ends, *target.ends, *(later.passed or ()))

@@ -7,7 +7,7 @@ import numpy as np
 
 from sdefilter._compile.jit import compiled
 from sdefilter._compile.panels import PANEL, band_panel, dense_panel
-from sdefilter._numerics.arrays import Array, Booleans, Integers
+from sdefilter._numerics.arrays import Array, Integers
 from sdefilter.filters.grid.mesh import UNDERFLOW, Mesh
 
 if TYPE_CHECKING:
@@ -21,46 +21,58 @@ TAYLOR_DEGREE, TAYLOR_RADIUS = 12, 3.2
 _REAL_RADIUS = 5.5  # and those that do not oscillate, up to this.
 _IMPLICIT_STEPS = (8, 16, 64, 256)  # tried in turn, each as the check on the one before
 _NEGLIGIBLE_ENTRY = 1e-17  # of a transition matrix: below the rounding of its column's sum
+_LINE = 8  # floats in a line of the processor's cache; a panel that starts on one loads faster
 SMALLEST_FACTOR = 1e-150  # products of smaller numbers are subnormal, which is very slow
 
 
+@compiled
 def norm(bands: Bands) -> float:
     """A bound on |λ| by row sums, with real parts discounted as far as `evolve` allows.
 
     Its product with dt is the stiffness of a step, to which the work of `evolve` is proportional.
     """
-    even, odd = np.abs(bands + bands[::-1]).sum(axis=0), np.abs(bands - bands[::-1]).sum(axis=0)
-    return float((even * (TAYLOR_RADIUS / _REAL_RADIUS) + odd).max() / 2)
+    (width, n), most = bands.shape, 0.0
+    sums = np.zeros(n)
+    for d in range(width // 2 + 1):
+        left, right, share = bands[d], bands[width - 1 - d], 0.5 if d == width // 2 else 1.0
+        for i in range(n):
+            even, odd = abs(left[i] + right[i]), abs(left[i] - right[i])
+            sums[i] += share * (even * (TAYLOR_RADIUS / _REAL_RADIUS) + odd)
+    for i in range(n):
+        if sums[i] != sums[i]:
+            return math.nan
+        most = sums[i] if sums[i] > most else most
+    return most
 
 
-def _columns(bands: Bands, mesh: Mesh) -> tuple[Integers, Booleans]:
-    """The column of each band entry, and whether it is in the matrix."""
-    half = len(bands) // 2
-    columns = np.arange(mesh.size) + np.arange(-half, half + 1)[:, None]
-    return columns % mesh.size, mesh.periodic | (columns == columns % mesh.size)
-
-
-def transposed(bands: Bands, mesh: Mesh) -> Bands:
+@compiled(linked=True)
+def transposed(bands: Bands, periodic: bool) -> Bands:
     """Aᵀ."""
-    columns, inside = _columns(bands, mesh)
-    return np.take_along_axis(bands[::-1], columns, axis=1) * inside
+    (width, n), result = bands.shape, np.zeros(bands.shape)
+    for d in range(width):
+        shift, row = d - width // 2, bands[width - 1 - d]
+        inside, moved = result[d, max(-shift, 0) : n - max(shift, 0)], row[max(shift, 0) :]
+        for i in range(len(inside)):
+            inside[i] = moved[i]
+        for i in range(abs(shift) * periodic):
+            own = i if shift < 0 else n - 1 - i
+            result[d, own] = row[(own + shift) % n]
+    return result
 
 
-def product(bands: Bands, mesh: Mesh, p: Array) -> Array:
-    """A p."""
-    columns, inside = _columns(bands, mesh)
-    return (bands * inside * p[columns]).sum(axis=0)
-
-
-def _sparse(bands: Bands, mesh: Mesh) -> "csc_array":
+def sparse(bands: Bands, mesh: Mesh) -> "csc_array":
+    """A, as SciPy holds it."""
     from scipy.sparse import coo_array
 
-    columns, inside = _columns(bands, mesh)
+    half = len(bands) // 2
+    unwrapped = np.arange(mesh.size) + np.arange(-half, half + 1)[:, None]
+    columns = unwrapped % mesh.size
+    inside = mesh.periodic | (columns == unwrapped)
     rows = np.broadcast_to(np.arange(mesh.size), columns.shape)
     return coo_array((bands[inside], (rows[inside], columns[inside])), (mesh.size,) * 2).tocsc()
 
 
-@compiled
+@compiled(linked=True)
 def evolve(bands: Bands, A_norm: float, dt: float, periodic: bool, p: Array) -> None:
     """Multiply `p` in place by exp(dt·A) ≈ (Σₖ (dt·A/s)ᵏ / k!)ˢ, in the fewest stable steps s.
 
@@ -70,10 +82,13 @@ def evolve(bands: Bands, A_norm: float, dt: float, periodic: bool, p: Array) -> 
     if steps == 0:
         return
     half, count = width // 2, (n + PANEL - 1) // PANEL
-    panels = np.zeros((count, width, PANEL))
+    panels, h = np.zeros(count * width * PANEL + _LINE), dt / steps
+    first = -(np.int64(panels.ctypes.data) // 8) % _LINE
     for d in range(width):
         for i in range(n):
-            panels[i // PANEL, d, i % PANEL] = bands[d, i] * (dt / steps)
+            panels[np.uint64(first + ((i // PANEL) * width + d) * PANEL + i % PANEL)] = (
+                bands[d, i] * h
+            )
     padded, raw = np.zeros(count * PANEL + width), np.empty(count * PANEL)
     term = padded[half:]
     for _ in range(steps):
@@ -84,7 +99,9 @@ def evolve(bands: Bands, A_norm: float, dt: float, periodic: bool, p: Array) -> 
                 for i in range(half):
                     padded[i], term[n + i] = term[n - half + i], term[i]
             for j in range(count):
-                band_panel(raw, j * PANEL, panels, j * width * PANEL, padded, j * PANEL, width)
+                band_panel(
+                    raw, j * PANEL, panels, first + j * width * PANEL, padded, j * PANEL, width
+                )
             factor = 1 / k
             for i in range(n):
                 term[i] = value = 0.0 if abs(raw[i]) < UNDERFLOW else raw[i] * factor
@@ -104,7 +121,7 @@ def evolve_stiff(bands: Bands, mesh: Mesh, dt: float, p: Array, error: float) ->
     numerator, denominator = np.array([4.0, 60, 360, 840]), np.array([1.0, -16, 120, -480, 840])
     poles = [pole for pole in np.roots(denominator) if pole.imag > 0]
     residues = np.polyval(numerator, poles) / np.polyval(np.polyder(denominator), poles)
-    matrix, identity, coarser = _sparse(bands * dt, mesh), eye_array(mesh.size, format="csc"), None
+    matrix, identity, coarser = sparse(bands * dt, mesh), eye_array(mesh.size, format="csc"), None
     for steps in _IMPLICIT_STEPS:
         factors = [splu(matrix / steps - pole * identity, permc_spec="NATURAL") for pole in poles]
         finer = p
@@ -121,13 +138,24 @@ def exponential(bands: Bands, mesh: Mesh, dt: float) -> Array:
     """The dense (n, n) matrix exp(dt·A), by scaling and squaring."""
     from scipy.linalg import expm
 
-    matrix = _sparse(bands * dt, mesh).toarray()
+    matrix = sparse(bands * dt, mesh).toarray()
     squarings = max(0, math.ceil(math.log2(max(norm(bands) * dt, 1.0))) - 1)
     matrix = expm(matrix / 2**squarings)
     for _ in range(squarings):
-        matrix[np.abs(matrix) < SMALLEST_FACTOR] = 0.0
-        matrix = matrix @ matrix
+        matrix = squared(matrix)
     return matrix
+
+
+def squared(matrix: Array) -> Array:
+    """The dense matrix of a step twice as long."""
+    matrix = np.where(np.abs(matrix) < SMALLEST_FACTOR, 0.0, matrix)
+    return matrix @ matrix
+
+
+def aligned_zeros(shape: tuple[int, ...]) -> Array:
+    """Zeros that start on a line of the processor's cache."""
+    room = np.zeros(math.prod(shape) + _LINE)
+    return room[-(room.ctypes.data // 8) % _LINE :][: math.prod(shape)].reshape(shape)
 
 
 class Transition(NamedTuple):
@@ -147,7 +175,7 @@ def panelled(matrix: Array, dt: float) -> Transition:
     used = np.abs(rows).max(axis=1) > _NEGLIGIBLE_ENTRY
     spans = np.column_stack([used.argmax(axis=1), n - used[:, ::-1].argmax(axis=1)])
     spans[~used.any(axis=1)] = 0
-    panels = np.zeros((len(rows), np.ptp(spans, axis=1).max(), PANEL))
+    panels = aligned_zeros((len(rows), np.ptp(spans, axis=1).max(), PANEL))
     for panel, dense, (lo, hi) in zip(panels, rows, spans, strict=True):
         panel[: hi - lo] = dense[:, lo:hi].T
     return Transition(dt, panels, spans)
@@ -156,7 +184,7 @@ def panelled(matrix: Array, dt: float) -> Transition:
 NO_TRANSITION = panelled(np.ones((1, 1)), math.nan)
 
 
-@compiled
+@compiled(linked=True)
 def multiply(transition: Transition, p: Array, lo: int, hi: int, out: Array) -> None:
     """out = matrix[:, lo:hi] p[lo:hi]. Whole panels are written, so `out` needs room after it."""
     panels, spans = transition.panels, transition.spans

@@ -87,7 +87,7 @@ class GridDensity(Posterior):
     def moments(self) -> tuple[float, float]:
         """Mean and variance; on a circle, the mean direction and the variance about it."""
         mesh = self.mesh
-        centre, variance = cell_moments(self.mass, 0, mesh.size, mesh.periodic)
+        centre, variance = cell_moments(self.mass, 0, mesh.size * mesh.periodic)
         return mesh.ends[0] + (centre + 0.5) * mesh.spacing, variance * mesh.spacing**2
 
     def quadrature(self) -> tuple[Array, Array]:
@@ -151,28 +151,31 @@ def roughness(p: Array) -> float:
 
 
 @compiled
-def cell_moments(mass: Array, lo: int, hi: int, periodic: bool) -> tuple[float, float]:
-    """Mean and variance of the cell number, over cells `lo` to `hi`."""
-    n = len(mass)
-    total = first = second = 0.0
-    if periodic:
-        turn, cosine, sine = 2 * math.pi / n, 0.0, 0.0
-        for i in range(n):
-            cosine += mass[i] * math.cos(turn * (i + 0.5))
-            sine += mass[i] * math.sin(turn * (i + 0.5))
+def cell_moments(mass: Array, first: int, circle: int) -> tuple[float, float]:
+    """Mean and variance of the cell number, for masses from cell `first` on.
+
+    `circle` is the number of cells round a circle, and 0 on a line.
+    """
+    if circle:
+        turn, cosine, sine, total, second = 2 * math.pi / circle, 0.0, 0.0, 0.0, 0.0
+        for i in range(len(mass)):
+            if mass[i]:
+                cosine += mass[i] * math.cos(turn * (first + i + 0.5))
+                sine += mass[i] * math.sin(turn * (first + i + 0.5))
         # A density with no direction gets the middle of the range.
-        centre = (math.atan2(sine, cosine - 1e-12) / turn) % n - 0.5
-        for i in range(n):
+        centre = (math.atan2(sine, cosine - 1e-12) / turn) % circle - 0.5
+        for i in range(len(mass)):
+            arc = abs(first + i - centre)
             total += mass[i]
-            second += mass[i] * ((i - centre + n / 2) % n - n / 2) ** 2
+            second += mass[i] * min(arc, circle - arc) ** 2
         return centre, second / total
-    middle = (lo + hi) // 2
-    total, first, second = _power_sums(mass[lo:hi], middle - lo)
-    first /= total
-    return middle + first, max(second / total - first * first, 0.0)
+    middle = len(mass) // 2
+    total, mean, second = _power_sums(mass, middle)
+    mean /= total
+    return first + middle + mean, max(second / total - mean * mean, 0.0)
 
 
-@compiled(reorder=True)
+@compiled(linked=True, reorder=True)
 def _power_sums(mass: Array, middle: int) -> tuple[float, float, float]:
     """Σ mass[i]·(i − middle)ᵏ for k = 0, 1 and 2."""
     total = first = second = 0.0

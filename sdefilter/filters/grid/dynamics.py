@@ -7,14 +7,14 @@ from typing import NamedTuple
 import numpy as np
 
 from sdefilter._compile.interruption import stop_if_asked
-from sdefilter._compile.jit import compiled
-from sdefilter._numerics.arrays import Array, Booleans
+from sdefilter._numerics.arrays import Array
 from sdefilter._numerics.legs import no_longer_than
 from sdefilter.filters.grid import banded
-from sdefilter.filters.grid.banded import TAYLOR_RADIUS, Bands, Transition
+from sdefilter.filters.grid.banded import Bands, Transition
 from sdefilter.filters.grid.coordinate import Coordinate
 from sdefilter.filters.grid.density import POINT_WIDTH, GridDensity, Point, integral, tabulate
-from sdefilter.filters.grid.kushner import fokker_planck_operator
+from sdefilter.filters.grid.kushner import face_stencils, fokker_planck_operator
+from sdefilter.filters.grid.magnus import MOST_UNDEFINED, Equation, Terms, magnus_step
 from sdefilter.filters.grid.mesh import TINY, GridFailure, Mesh
 from sdefilter.filters.grid.mesher import NEGLIGIBLE_SHARE, Mesher, open_ends
 from sdefilter.filters.grid.power_wall import (
@@ -24,10 +24,10 @@ from sdefilter.filters.grid.power_wall import (
     quadrature_weights,
     with_power_walls,
 )
+from sdefilter.filters.grid.propagator import NO_LADDER, Ladder, Propagator, ladder_of, matrix_cost
 from sdefilter.model.parameters import inputs_among
 from sdefilter.simulation.problem import Problem
 
-MOST_UNDEFINED = 1e-3  # the probability of states where the model is NaN, past which a run fails
 ROUNDING_LEAK = 1e-9  # a step may lose this much mass without any having left the mesh
 
 # Costs, in units of stiffness: the operator's norm times the time.
@@ -37,28 +37,15 @@ _SHORTEST_LEG = 8.0  # ripples from a jump cross any margin at once, so a shorte
 _IMPLICIT_FROM, _IMPLICIT_COST = 3 * _LEG, 4 * _LEG  # where implicit steps take over, and at what
 _MOST_WORK = 2e8  # times nodes, between two samples
 _HURRY_FROM = _MOST_WORK / 20  # from here legs grow even if the mesh has not settled
-_MATRIX_SPEED = 40  # a transition matrix costs the square of its nodes over this
-_MOST_MATRIX_NODES = 768  # larger ones fall out of the processor's cache
 
 _LEG_MARGIN = 0.25  # of the density's width, on each side: room for a leg's spreading
 _LEG_ROUGHENING = 4  # a leg may raise the roughness by this factor, or narrow the density by 20 %
 _LEG_WALL_ERROR = _LEG_ROUGHENING**2  # the same for that error, whose order is twice as high
-_FIRST_MAGNUS_STEP = 0.382  # no simple fraction, or a forcing in time with the samples would hide
-_SHORTEST_MAGNUS_STEP = 1e-9  # of the span; it ends the halving at a jump in time
 _RELEASE_SHARES = (1e-4, *np.linspace(0, 1, 17)[1:])  # of a step; the first keeps the law Gaussian
 # Rounding changes the mass by a constant, from the sums, and by this much per unit of stiffness.
 _ROUNDING_OF_MASS, _ROUNDING_PER_STIFFNESS = 1e-10, 1e-14
 _SETTLED_GROWTH = 16  # of a leg on a settled mesh, so that a few legs cross any gap
 _TOO_STIFF = "the state blows up, or the equation is too stiff here for a uniform grid"
-
-
-class Terms(NamedTuple):
-    """The SDE at some points. What is undefined is 0."""
-
-    f: Array
-    D: Array
-    """G²"""
-    undefined: Booleans
 
 
 class Discretised(NamedTuple):
@@ -140,14 +127,49 @@ class Dynamics:
     def _terms_in_x(self, x: Array, t: float, inwards: float) -> Terms:
         f, D = (kernel(x[None], t, self.params, inwards)[0] for kernel in self.kernels)
         has_f, has_D = np.isfinite(f), np.isfinite(D) & (D >= 0)
-        return Terms(np.where(has_f, f, 0.0), np.where(has_D, D, 0.0), ~(has_f & has_D))
+        return Terms(np.where(has_f, f, 0.0), np.where(has_D, D, 0.0), 1.0 - (has_f & has_D))
 
     def operator(self, mesh: Mesh, t: float, backward: bool = False, inwards: float = 0.0) -> Bands:
         """The Fokker–Planck operator A(t), or the `backward` one Aᵀ; `inwards` as for `terms`."""
         if self.autonomous and not (backward and mesh.has_power_wall):
             A = discretised(self, mesh).bands
-            return banded.transposed(A, mesh) if backward else A
+            return banded.transposed(A, mesh.periodic) if backward else A
         return _assemble(mesh, self.terms(mesh.nodes, t, inwards), self.order, backward)
+
+    def propagator(
+        self, mesh: Mesh, dt: float | None, with_ladder: bool, backward: bool = False
+    ) -> Propagator:
+        """An autonomous SDE's A or Aᵀ, with its matrix for `dt`, if that is given."""
+        forward = discretised(self, mesh)
+        bands, norm = forward.bands, forward.norm
+        if backward:
+            bands = self.operator(mesh, 0.0, backward)
+            norm = banded.norm(bands)
+        matrix = banded.NO_TRANSITION if dt is None else _transition(self, mesh, dt, backward)
+        ladder = _ladder(self, mesh, backward) if with_ladder else NO_LADDER
+        return Propagator(bands, norm, mesh.periodic, matrix_cost(mesh), matrix, ladder)
+
+    def equation(self, mesh: Mesh, tolerance: float, breakpoints: Array) -> Equation:
+        """The SDE on `mesh`, for compiled code."""
+        x = self.state(mesh.nodes)
+        du_dx, curvature = np.ones(mesh.size), np.zeros(mesh.size)
+        if self.coordinate:
+            du_dx, curvature = self.coordinate.derivatives(x)
+        return Equation(
+            mesh=mesh,
+            drift=self.kernels[0].address,
+            covariance_rate=self.kernels[1].address,
+            params=self.params,
+            autonomous=self.autonomous,
+            mapped=self.coordinate is not None,
+            x=x,
+            du_dx=du_dx,
+            curvature=curvature,
+            stencils=face_stencils(self.order),
+            tolerance=float(tolerance),
+            breakpoints=breakpoints,
+            longest_span=float(self._step or math.inf),
+        )
 
     def carry(self, mesher: Mesher, mesh: Mesh, values: Array, start: float, dt: float) -> Array:
         """Solve dp/dt = A(t) p on one mesh from p = `values`; for dt < 0, −dp/dt = A(t)ᵀ p."""
@@ -156,40 +178,18 @@ class Dynamics:
         return values
 
     def _carry(self, mesher: Mesher, mesh: Mesh, values: Array, start: float, dt: float) -> Array:
-        """`carry`, between two breakpoints.
-
-        Where A varies, it takes fourth-order commutator-free Magnus steps with Simpson's nodes,
-
-            p(s) = exp(s (−A₀ + 4 A½ + 3 A₁) / 12) exp(s (3 A₀ + 4 A½ − A₁) / 12) p(0).
-
-        Each is short enough that A's change over it alters p by a tenth of the tolerance's root.
-        That measure is of second order, so the step's own error is near its square.
-        """
-
-        def operator(elapsed: float) -> Bands:
-            gone = math.copysign(elapsed, dt)
-            return self.operator(mesh, start + gone, dt < 0, inwards=dt / 2 - gone)
-
-        def effect(A: Bands) -> float:
-            # Going backwards the values do not vanish at open ends, so those rows mean nothing.
-            rows = slice(None) if dt > 0 else slice(self.order // 2, -self.order // 2)
-            return float(np.abs(banded.product(A, mesh, values)[rows]).sum() / np.abs(values).sum())
-
-        early, whole = operator(0.0), abs(dt)
+        """`carry`, between two breakpoints. Where A varies, it takes the steps of magnus.py."""
+        whole, done, backward = abs(dt), 0.0, dt < 0
         if self.autonomous:
-            return _exponential_times(mesher, mesh, early, whole, values)
-        done, step, allowed = 0.0, _FIRST_MAGNUS_STEP * whole, 0.1 * math.sqrt(mesher.tolerance)
+            return _exponential_times(mesher, mesh, self.operator(mesh, 0, backward), whole, values)
+        equation, wanted = self.equation(mesh, mesher.tolerance, np.zeros(0)), whole
         while done < whole:
-            step = min(step, whole - done)
-            middle, late = operator(done + step / 2), operator(done + step)
-            change = step * effect(early - 2 * middle + late) + (step * effect(late - early)) ** 2
-            if change > allowed and step > _SHORTEST_MAGNUS_STEP * whole:
-                step /= 2
-                continue
-            for A in (3 * early + 4 * middle - late, 3 * late + 4 * middle - early):
-                values = _exponential_times(mesher, mesh, A / 12, step, values)
-            done, early = (whole if step == whole - done else done + step), late
-            step *= 2 if change < allowed / 8 else 1  # doubling a step multiplies `change` by 8
+            longest = min(wanted, whole - done)
+            step, wanted, *halves = magnus_step(equation, 0, values, start, dt, done, longest)
+            for terms in halves:
+                A = _assemble(mesh, terms, self.order, backward)
+                values = _exponential_times(mesher, mesh, A, step / 2, values)
+            done = whole if step == whole - done else done + step
         return values
 
     def predict(self, mesher: Mesher, density: GridDensity, start: float, dt: float) -> Prediction:
@@ -290,7 +290,7 @@ class Dynamics:
 def _assemble(mesh: Mesh, terms: Terms, order: int, backward: bool = False) -> Bands:
     """A or Aᵀ on `mesh`."""
     A = fokker_planck_operator(mesh, terms.f, terms.D, WALL_ORDER if mesh.has_power_wall else order)
-    A = banded.transposed(A, mesh) if backward else A
+    A = banded.transposed(A, mesh.periodic) if backward else A
     return with_power_walls(A, mesh, terms.f, terms.D, backward) if mesh.has_power_wall else A
 
 
@@ -335,7 +335,7 @@ def discretised(dynamics: Dynamics, mesh: Mesh) -> Discretised:
         x=dynamics.state(mesh.nodes)[None],
         bands=A,
         norm=banded.norm(A),
-        undefined=terms.undefined.astype(float),
+        undefined=terms.undefined,
         weights=quadrature_weights(mesh),
         gauges=error_gauges(mesh),
         smooth=(smooth.start, smooth.stop),
@@ -343,24 +343,19 @@ def discretised(dynamics: Dynamics, mesh: Mesh) -> Discretised:
     )
 
 
-@functools.lru_cache(maxsize=24)
-def transition(dynamics: Dynamics, mesh: Mesh, dt: float) -> tuple[Array, Transition]:
-    """An autonomous SDE's exp(dt·A), dense and in panels."""
-    matrix = banded.exponential(discretised(dynamics, mesh).bands, mesh, dt)
-    return matrix, banded.panelled(matrix, dt)
+@functools.lru_cache(maxsize=8)
+def dense_transition(dynamics: Dynamics, mesh: Mesh, dt: float, backward: bool) -> Array:
+    """An autonomous SDE's exp(dt·A), or exp(dt·Aᵀ)."""
+    if backward and not mesh.has_power_wall:
+        return dense_transition(dynamics, mesh, dt, False).T
+    return banded.exponential(dynamics.operator(mesh, 0.0, backward), mesh, dt)
 
 
-@functools.lru_cache(maxsize=24)
-def backward_transition(dynamics: Dynamics, mesh: Mesh, dt: float) -> Array:
-    """An autonomous SDE's dense exp(dt·Aᵀ)."""
-    if mesh.has_power_wall:
-        return banded.exponential(dynamics.operator(mesh, 0.0, backward=True), mesh, dt)
-    return transition(dynamics, mesh, dt)[0].T
+@functools.lru_cache(maxsize=48)
+def _transition(dynamics: Dynamics, mesh: Mesh, dt: float, backward: bool) -> Transition:
+    return banded.panelled(dense_transition(dynamics, mesh, dt, backward), dt)
 
 
-@compiled
-def matrix_pays(repeats: float, norm: float, dt: float, nodes: int) -> bool:
-    """Whether so many `repeats` of a step by the series have cost as much as its matrix would."""
-    spent = repeats * max(norm * dt, TAYLOR_RADIUS)
-    recurs = dt > 0 and repeats >= 2
-    return recurs and nodes <= _MOST_MATRIX_NODES and spent >= nodes * nodes / _MATRIX_SPEED
+@functools.lru_cache(maxsize=6)
+def _ladder(dynamics: Dynamics, mesh: Mesh, backward: bool) -> Ladder:
+    return ladder_of(dynamics.operator(mesh, 0.0, backward), mesh)

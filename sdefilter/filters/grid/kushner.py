@@ -29,6 +29,7 @@ chooses the mesh, and the cheapest way to take the exponential.
 
 import functools
 import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -41,6 +42,14 @@ from sdefilter.filters.grid.mesh import Mesh
 
 # A likelihood this far below the largest, in its logarithm, is 0: its products would be subnormal.
 _LOWEST_LOG_LIKELIHOOD = -500.0
+
+
+class FaceStencils(NamedTuple):
+    """The weights in a flux, each (order/2 + 1, order): a row for each half-width."""
+
+    value: Array
+    gradient: Array
+    damping: Array
 
 
 def fokker_planck_operator(mesh: Mesh, f: Array, D: Array, order: int) -> Bands:
@@ -59,9 +68,9 @@ def fokker_planck_operator(mesh: Mesh, f: Array, D: Array, order: int) -> Bands:
 
     J is 0 at a wall, towards which the stencils narrow. Beyond an open end W is 0.
     """
-    bands, dx = np.zeros((order + 1, mesh.size)), mesh.spacing
+    bands = np.zeros((order + 1, mesh.size))
     ends = mesh.lower_wall, mesh.upper_wall, mesh.periodic
-    _add_fluxes(f / dx, D / dx / dx / 2, *_face_stencils(order), *ends, bands)
+    add_fluxes(f, D, mesh.spacing, face_stencils(order), *ends, bands)
     return bands
 
 
@@ -87,7 +96,7 @@ def predict_by_matrix(
     multiply(transition, mass, lo, hi, predicted)
 
 
-@compiled(reorder=True)
+@compiled(linked=True, reorder=True)
 def update(predicted: Array, log_likelihood: Array, posterior: Array) -> tuple[float, float]:
     """Bayes' rule: posterior[i] = predicted[i] L[i] / max L, all of shape (n,).
 
@@ -103,8 +112,8 @@ def update(predicted: Array, log_likelihood: Array, posterior: Array) -> tuple[f
 
 
 @functools.cache
-def _face_stencils(order: int) -> tuple[Array, Array, Array]:
-    """`value`, `gradient` and `damping`, each (order/2 + 1, order): a row for each half-width r.
+def face_stencils(order: int) -> FaceStencils:
+    """Those of each half-width r up to order/2.
 
     The differences of `flux_weights(q, r)` are the central q-th derivative on 2r + 1 nodes. The
     upwind-biased first derivative differs from the central one by the 2r-th over r · C(2r, r).
@@ -115,36 +124,47 @@ def _face_stencils(order: int) -> tuple[Array, Array, Array]:
         value[half, : 2 * half] = flux_weights(1, half)
         gradient[half, : 2 * half] = flux_weights(2, half)
         damping[half, : 2 * half] = flux_weights(2 * half, half) * upwind_bias
-    return value, gradient, damping
+    return FaceStencils(value, gradient, damping)
 
 
 @compiled
-def _add_fluxes(
+def add_fluxes(
     f: Array,
-    half_D: Array,
-    value: Array,
-    gradient: Array,
-    damping: Array,
+    D: Array,
+    dx: float,
+    stencils: FaceStencils,
     lower_wall: bool,
     upper_wall: bool,
     periodic: bool,
     bands: Bands,
 ) -> None:
-    """Add each face's J to the cell above it and take it from the cell below, with Δx = 1."""
-    n, widest = len(f), len(value) - 1
-    for face in range(n if periodic else n + 1):
-        half = min(widest, face if lower_wall else widest, n - face if upper_wall else widest)
-        beside = min(face, n - 1)  # face i lies between the cells i − 1 and i
-        c, D = abs(f[beside]), 2 * half_D[beside]
-        if c < D:
-            c *= (c / D) ** 2
+    """Add each face's J / Δx to the cell above it, and take it from the cell below.
+
+    Face i lies between the cells i − 1 and i. Entries for columns beyond an open end mean nothing.
+    """
+    n, widest = len(f), len(stencils.value) - 1
+    # Node i is at `widest` + i in the first two, which are padded.
+    speed, rate, c = np.zeros(n + 2 * widest), np.zeros(n + 2 * widest), np.empty(n + 1)
+    for i in range(n):
+        speed[widest + i], rate[widest + i] = f[i] * (1 / dx), D[i] * (0.5 / (dx * dx))
+        c[i] = abs(f[i]) * (1 / dx)
+        c[i] *= (f[i] * dx / D[i]) ** 2 if abs(f[i]) * dx < D[i] else 1.0
+    c[n] = c[0] if periodic else c[n - 1]
+    for i in range(widest * periodic):
+        speed[i], speed[widest + n + i] = speed[n + i], speed[widest + i]
+        rate[i], rate[widest + n + i] = rate[n + i], rate[widest + i]
+    J, first = np.empty(n + 1), 0
+    while first <= n:  # over runs of faces with one stencil
+        half = min(widest, first if lower_wall else widest, n - first if upper_wall else widest)
+        stop = n + 1 - widest * upper_wall if half == widest else first + 1
         for k in range(2 * half):
-            node = face - half + k
-            if not periodic and not 0 <= node < n:
-                continue
-            J = value[half, k] * f[node % n] - gradient[half, k] * half_D[node % n]
-            J += damping[half, k] * c
-            if face < n:
-                bands[widest - half + k, face] += J
-            if face > 0 or periodic:
-                bands[widest - half + k + 1, (face - 1) % n] -= J
+            value, gradient = stencils.value[half, k], stencils.gradient[half, k]
+            damping, d = stencils.damping[half, k], widest - half + k
+            for face in range(first, stop):  # unsigned indices let these loops vectorise
+                own, node = np.uint64(face), np.uint64(face + d)
+                J[own] = value * speed[node] - gradient * rate[node] + damping * c[own]
+            for face in range(first, min(stop, n)):
+                bands[d, np.uint64(face)] += J[np.uint64(face)]
+            for face in range(max(first, 1), stop):
+                bands[d + 1, np.uint64(face - 1)] -= J[np.uint64(face)]
+        first = stop

@@ -10,11 +10,11 @@ from typing import ClassVar, NamedTuple
 
 import numpy as np
 
-from sdefilter.filters import signal
-from sdefilter.filters.grid.backward import backward_recursion, smoothed
+from sdefilter.filters.grid.backward import backward_recursion
 from sdefilter.filters.grid.boundaries import choose_coordinate
 from sdefilter.filters.grid.coordinate import Coordinate
 from sdefilter.filters.grid.dynamics import Dynamics
+from sdefilter.filters.grid.history import History, densities, length
 from sdefilter.filters.grid.mesh import NO_POWER, GridFailure
 from sdefilter.filters.grid.mesher import DEFAULT_TOLERANCE, Mesher, Region, usual_tail_sds
 from sdefilter.filters.grid.run import Run
@@ -142,19 +142,22 @@ def _fill(solver: Solver, runs: list[Run], block: Block, out: Output, lag: int |
         run.steps = [] if out.keep_density or lag != 0 else None
         filter_run(solver, run, block, out, index)
         steps, run.steps = run.steps or [], None
-        densities = [solver.law(step.density) for step in steps]
         if lag != 0 and steps:
-            last = len(steps) - 1
-            delay = last if lag is None else min(lag, last)
             try:
-                for k, end, beta in backward_recursion(solver, steps, delay, first_end=delay):
-                    if end == min(k + delay, last):
-                        densities[k] = solver.law(smoothed(steps[k].density, beta[0]))
-                        out.mean[index, k], out.cov[index, k] = densities[k].moments()
-                        if out.wants_signal:
-                            states = densities[k].quadrature()
-                            signal.write(solver.problem, block.t[k], *states, out, index, k)
+                steps = _smooth(solver, steps, lag, out, index)
             except GridFailure as failure:
                 out.mean[index], out.causes[index] = np.nan, f"in the backward pass, {failure}"
         if out.densities is not None:
-            out.densities.append([*densities])
+            out.densities.append([solver.law(density) for density in densities(steps)])
+
+
+def _smooth(solver: Solver, steps: History, lag: int | None, out: Output, index: int) -> History:
+    """Write run `index` as smoothed; returns its smoothed densities, if they are to be kept."""
+    smoothed: History = []
+    kept, own = smoothed if out.keep_density else None, slice(sum(map(length, steps)))
+    with np.errstate(all="ignore"):
+        found = backward_recursion(solver, steps, lag, with_signal=out.wants_signal, smoothed=kept)
+    out.mean[index, own, 0], out.cov[index, own, 0, 0] = found.mean, found.variance
+    mean, std = out.open_signal()
+    mean[index, own], std[index, own] = found.signal, found.signal_std
+    return smoothed

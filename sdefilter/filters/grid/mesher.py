@@ -26,20 +26,21 @@ _EDGE_SDS = 1.5  # an open end may come this far inside the tail, so that meshes
 _SOUND_SHARE = 0.68  # of a tail's length; the rest is bent by the cut at its end
 EDGE_CELLS = 4  # watched at an open end, since ripples can put a zero in any one
 NEGLIGIBLE_SHARE = 100  # an end below the tolerance over this is harmless, even after many steps
+MOST_LOST = 10  # in tolerances: the mass lost in a step that earns a caution
 _SHORTER_TAILS = (1e-20, 1e-14, 1e-11)  # floors to fall back on, in turn, when nodes are short
 _SUPPORT_SHARE = 0.7  # of `max_nodes`; the rest is for margins
 
 # The spacing.
-_UNRESOLVED = 0.2  # the roughness of a Gaussian with two nodes to a standard deviation
+UNRESOLVED = 0.2  # the roughness of a Gaussian with two nodes to a standard deviation
 _SPIKE_MASS = 0.3  # in one cell: a spike, perhaps at an end, where differences miss it
 _SPIKE_ROUGHNESS = 20.0  # the least that a spike counts for: its central sixth difference
 _ROUNDING_ROUGHNESS = 1e-13  # rounding alone gives about this
 _ERROR_BUILD_UP = 50  # allows for the stencil's error adding up over the filter's memory
 _TAIL_ALLOWANCE = 1.4  # the bulk sets the moments, and is this much flatter than the trusted tail
 _STEEPEST_FALL = 1.25  # of the log density per cell; beyond it no stencil follows an exponential
-_HEADROOM = 1.1  # a new mesh is this much finer than needed, so that it lasts
+HEADROOM = 1.1  # a new mesh is this much finer than needed, so that it lasts
 _MOST_REFINEMENT = 8  # at one go, since the roughness of an unresolved density says little
-_MOST_WASTE = 2.5  # a mesh up to this much finer than needed is kept, for its matrix
+MOST_WASTE = 2.5  # a mesh up to this much finer than needed is kept, for its matrix
 _WORTH_REFINING = 1.5  # a fixed number of nodes is moved only to gain this factor
 
 # Walls, which are of second order.
@@ -118,12 +119,17 @@ class Mesher:
         an exponential the central second difference has the relative error `constant`·κ^order.
         """
         if self.nodes:
-            return _UNRESOLVED
+            return UNRESOLVED
         half = self.order // 2
         constant = 1 / ((half + 1) * (self.order + 1) * math.comb(self.order, half))
         fall = (self.tolerance / (_ERROR_BUILD_UP * constant)) ** (1 / self.order)
         fall = min(_TAIL_ALLOWANCE * fall, _STEEPEST_FALL)
         return GAUSSIAN_ROUGHNESS * (fall / self.trusted_sds / self.fineness) ** 6
+
+    @property
+    def cells_per_sd(self) -> float:
+        """The fewest cells to a standard deviation that resolve a Gaussian."""
+        return (GAUSSIAN_ROUGHNESS / self.roughest) ** (1 / 6)
 
     @property
     def wall_mass(self) -> float:
@@ -215,8 +221,8 @@ class Mesher:
         It has the spacing and includes the range of `keep`, where that costs little.
         """
         mesh, needed = density.mesh, self.spacing_for(density)
-        spacing = max(needed / _HEADROOM, mesh.spacing / _MOST_REFINEMENT)
-        if keep and needed / _MOST_WASTE <= keep.spacing <= needed:
+        spacing = max(needed / HEADROOM, mesh.spacing / _MOST_REFINEMENT)
+        if keep and needed / MOST_WASTE <= keep.spacing <= needed:
             spacing = keep.spacing * SAME_SPACING
         # With too few nodes for both, give up the far tails before the resolution.
         for floor in (self.floor, *_SHORTER_TAILS, self.tolerance / NEGLIGIBLE_SHARE):
@@ -301,7 +307,7 @@ def mass_at_walls(density: GridDensity) -> float:
 
 def unresolved(density: GridDensity) -> bool:
     """Whether the mesh is too coarse for `density` at any tolerance."""
-    return density.roughness() > _UNRESOLVED or density.mass.max() > _SPIKE_MASS
+    return density.roughness() > UNRESOLVED or density.mass.max() > _SPIKE_MASS
 
 
 def usual_tail_sds(tolerance: float) -> float:

@@ -6,10 +6,11 @@ import math
 import numpy as np
 
 from sdefilter._compile.interruption import stop_if_asked
+from sdefilter.filters.grid.history import History, length, split
 from sdefilter.filters.grid.mesh import GridFailure
 from sdefilter.filters.grid.mesher import DEEPEST_SDS
 from sdefilter.filters.grid.solver import Solver
-from sdefilter.filters.grid.state import GAIN_SMOOTHING, FilterState, Results, Sample, Samples, Step
+from sdefilter.filters.grid.state import GAIN_SMOOTHING, FilterState, Results, Sample, Samples
 from sdefilter.filters.protocol import keep_earliest
 
 _CHECKPOINT = 512  # samples between the states to which a run can go back; two are kept
@@ -38,7 +39,7 @@ class Run:
 
     def __init__(self, tail_sds: float, keep_steps: bool = False) -> None:
         self.state = FilterState(None, tail_sds)
-        self.steps: list[Step] | None = [] if keep_steps else None
+        self.steps: History | None = [] if keep_steps else None
         self.failure: str | None = None
         self._taken = self._deep_until = 0
         self._checkpoints: list[tuple[FilterState, list[Samples]]] = []  # with the samples since
@@ -58,7 +59,7 @@ class Run:
                 results.part(k),
             )
             found = solver.boundary_cautions(None) if self._taken == 0 else []
-            done = solver.fixed_mesh_steps(self.state, part, rows, self.steps)
+            done = solver.loops.advance(self.state, part, rows, self.steps)
             if not done:
                 done = 1
                 try:
@@ -116,17 +117,17 @@ class Run:
         samples = Samples(*map(np.concatenate, zip(*parts, strict=True)))
         count, unused, k = len(samples.t), Results.blank(samples), 0
         first = self._taken - count
-        steps: list[Step] = []
+        steps: History = []
         while k < count:
             deep = min((j - first for j in self._deep_tails if j >= first + k), default=count)
             done = 0
             if deep > k:
-                done = solver.fixed_mesh_steps(self.state, samples.part(k, deep), unused, steps)
+                done = solver.loops.advance(self.state, samples.part(k, deep), unused, steps)
             if not done:
                 tail_sds = self._deep_tails.get(first + k, solver.mesher.tail_sds)
                 outcome = solver.remeshing_step(self.state, samples.at(k), tail_sds, unused)
                 steps.append(outcome.step)
             k += max(done, 1)
         if self.steps:
-            redone = min(len(self.steps), count)
-            self.steps[-redone:] = steps[-redone:]
+            redone = min(sum(map(length, self.steps)), count)
+            self.steps = split(self.steps, redone)[0] + split(steps, redone)[1]

@@ -1,6 +1,6 @@
-"""Takes the filter state through samples: on its mesh while that serves, or else on a new one.
+"""The remeshing step, which takes a sample on meshes chosen for it when no compiled loop can.
 
-Both steps are the `predict` and `update` of kushner.py.
+Like those, it is the `predict` and `update` of kushner.py.
 """
 
 import functools
@@ -11,47 +11,26 @@ from typing import NamedTuple
 import numpy as np
 
 from sdefilter._numerics.arrays import Array
-from sdefilter.filters.grid.banded import NO_TRANSITION
+from sdefilter.filters.grid.acceptance import surprise
 from sdefilter.filters.grid.boundaries import mass_outside
 from sdefilter.filters.grid.coordinate import Coordinate
 from sdefilter.filters.grid.density import POINT_WIDTH, GridDensity, LogDensity, Point
-from sdefilter.filters.grid.dynamics import (
-    MOST_UNDEFINED,
-    Dynamics,
-    discretised,
-    matrix_pays,
-    transition,
-)
-from sdefilter.filters.grid.fixed_mesh import Limits, Measurement, fixed_mesh_steps, surprise
+from sdefilter.filters.grid.dynamics import Dynamics
+from sdefilter.filters.grid.history import Step
 from sdefilter.filters.grid.initial import held_prior, held_release
-from sdefilter.filters.grid.mapped import MappedDensity, weighted_moments
-from sdefilter.filters.grid.mesh import TINY, GridFailure, Mesh
-from sdefilter.filters.grid.mesher import (
-    ROOMY,
-    Mesher,
-    open_ends,
-    sound_depth,
-    unresolved,
-)
-from sdefilter.filters.grid.state import (
-    GAIN_SMOOTHING,
-    FilterState,
-    Pulls,
-    Results,
-    Sample,
-    Samples,
-    Step,
-    Trend,
-)
+from sdefilter.filters.grid.loops import Loops
+from sdefilter.filters.grid.magnus import MOST_UNDEFINED
+from sdefilter.filters.grid.mapped import MappedDensity
+from sdefilter.filters.grid.mesh import GridFailure
+from sdefilter.filters.grid.mesher import MOST_LOST, Mesher, open_ends, sound_depth, unresolved
+from sdefilter.filters.grid.propagator import STIFFEST_SERIES
+from sdefilter.filters.grid.state import GAIN_SMOOTHING, FilterState, Pulls, Results, Sample, Trend
 from sdefilter.filters.signal import of_states
 from sdefilter.model.noise import innovation, log_likelihood, mean_output
 from sdefilter.simulation.problem import Problem
 
-_STIFFEST_FIXED_STEP = 3000.0  # norm times dt; beyond it the remeshing step's overhead is small
-_WASTEFUL = 4**6  # the fall in roughness on a mesh four times finer than needed
 _MOST_PULLS, _LEAST_COUPLING = 512, 0.01  # earlier states are followed this far back, at most
-# In tolerances: the mass lost in a step, and the height at an open end, that earn a caution.
-_MOST_LOST, _HIGHEST_END = 10, 100
+_HIGHEST_END = 100  # in tolerances: the height at an open end that earns a caution
 
 EDGE = "mass has reached the edge of the grid; widen bounds or raise max_nodes"
 COARSE = "the density is not resolved by the grid; raise nodes or max_nodes"
@@ -92,7 +71,7 @@ class Outcome(NamedTuple):
 
 
 class Solver:
-    """The two kinds of step for one problem and one set of options.
+    """The steps for one problem and one set of options.
 
     Meshes and their densities are in `coordinate`, if there is one. A `Point` is always in x.
     """
@@ -102,7 +81,7 @@ class Solver:
     ) -> None:
         self.problem, self.mesher, self.coordinate = problem, mesher, coordinate
         self.dynamics = Dynamics(problem, mesher.order, coordinate, step)
-        self._sensor_varies = any(h.has(problem.sde.t) for h in problem.sensed)
+        self.loops = Loops(problem, mesher, self.dynamics)
 
     def law(self, density: GridDensity | Point) -> GridDensity | MappedDensity | Point:
         """The law of the state itself."""
@@ -114,7 +93,7 @@ class Solver:
         """Where the change of coordinate is not enough for `density`; None is the prior."""
         if not self.coordinate or isinstance(density, Point):
             return []
-        allowed = _MOST_LOST * self.mesher.tolerance
+        allowed = MOST_LOST * self.mesher.tolerance
         if density is not None:
             return MappedDensity(density, self.coordinate).cautions(allowed)
         outside = mass_outside(self.problem.prior, *self.coordinate.ends)
@@ -128,52 +107,6 @@ class Solver:
         logs, h = np.empty(len(x)), self.problem.sensor(x[None], sample.t, self.problem.p)
         log_likelihood(self.problem.noise, sample.noise_scale, sample.y, h, logs)
         return np.where(np.isnan(logs), -np.inf, logs)
-
-    def fixed_mesh_steps(
-        self, state: FilterState, samples: Samples, results: Results, steps: list[Step] | None
-    ) -> int:
-        """Take as many samples as the present mesh serves, adding to `steps`; returns how many."""
-        density, problem, trend = state.density, self.problem, state.trend
-        usual = state.tail_sds == self.mesher.tail_sds and self.dynamics.autonomous
-        if not (usual and isinstance(density, GridDensity)):
-            return 0
-        mesh, dt, mass = density.mesh, samples.dt[0], density.mass.copy()
-        equation = discretised(self.dynamics, mesh)
-        pays = dt == trend.dt and matrix_pays(trend.repeats + 1, equation.norm, dt, mesh.size)
-        matrix = transition(self.dynamics, mesh, dt)[1] if pays else NO_TRANSITION
-        sensor = Measurement(problem.sensor.address, self._sensor_varies, problem.p, problem.noise)
-        limits = self._limits(mesh, equation.norm)
-        kept = np.empty((len(samples.t) if steps is not None or self.coordinate else 0, mesh.size))
-        done, state.trend = fixed_mesh_steps(
-            mass, trend, equation, matrix, sensor, limits, samples, results, kept
-        )
-        if self.coordinate:
-            moments = weighted_moments(kept[:done] * equation.weights, equation.x[0])
-            results.mean[:done], results.variance[:done] = moments
-        if done:
-            state.density, state.pulls = GridDensity(mesh, mass), Pulls()
-        if steps is not None:
-            densities = [GridDensity(mesh, row) for row in kept[:done].copy()]
-            steps += map(Step, samples.each(), densities)
-        return done
-
-    def _limits(self, mesh: Mesh, norm: float) -> Limits:
-        """When the fixed-mesh step must stop on `mesh`, whose operator has this `norm`."""
-        mesher = self.mesher
-        may_coarsen = mesh.size > ROOMY and not (mesher.nodes or mesher.bounds or mesh.periodic)
-        return Limits(
-            floor=mesher.floor,
-            edge=mesher.edge,
-            roughest=mesher.roughest,
-            wall_mass=mesher.wall_mass,
-            wall_error=mesher.wall_error
-            if mesh.size < mesher.wall_nodes
-            else _MOST_LOST * mesher.tolerance,
-            trusted_sds=mesher.trusted_sds,
-            wall_cells=mesher.wall_cells if mesh.spacing <= mesher.wall_spacing else math.inf,
-            smoothest=mesher.roughest / _WASTEFUL if may_coarsen else 0.0,
-            longest_step=_STIFFEST_FIXED_STEP / max(norm, TINY),
-        )
 
     def remeshing_step(
         self, state: FilterState, sample: Sample, tail_sds: float, results: Results
@@ -213,6 +146,7 @@ class Solver:
         expected = mean_output(self.problem.noise, h[:, defined], weights[defined])
         results.innovations[0] = innovation(self.problem.noise, sample.y, expected)
         state.density, state.tail_sds = posterior, tail_sds
+        state.carrier, state.settled = None, False
         return Outcome(Step(sample, posterior, predicted.passed, tail_sds), sds, cautions)
 
     def predict(self, mesher: Mesher, state: FilterState, t: float, dt: float) -> Predicted:
@@ -290,11 +224,13 @@ class Solver:
         gain = 1 - updated.density.moments()[1] / variance
         retained = min(float(1 - gain), 1.0)
         same_mesh = getattr(state.density, "mesh", None) == updated.density.mesh
+        recurs = sample.dt == trend.dt
         state.trend = Trend(
             shift=updated.shift,
             gain=float(trend.gain + GAIN_SMOOTHING * (gain - trend.gain)),
             dt=float(sample.dt),
-            repeats=trend.repeats + 1 if same_mesh and sample.dt == trend.dt else 0.0,
+            repeats=trend.repeats + 1 if same_mesh and recurs else 0.0,
+            spent=trend.spent + (0.0 if recurs else STIFFEST_SERIES) if same_mesh else 0.0,
         )
         if from_prior:
             return 0.0
@@ -313,6 +249,6 @@ def _cautions(mesher: Mesher, state: FilterState, posterior: GridDensity, lost: 
     at_ends = max(open_ends(posterior))
     shallow = at_ends > math.exp(-(mesher.trusted_sds**2) / 2) and not mesher.bounds
     state.cut_short = mesher.deep and (state.cut_short or shallow)
-    spilt = lost > _MOST_LOST * mesher.tolerance or at_ends > _HIGHEST_END * mesher.tolerance
+    spilt = lost > MOST_LOST * mesher.tolerance or at_ends > _HIGHEST_END * mesher.tolerance
     found = {EDGE: spilt or state.cut_short, COARSE: unresolved(posterior)}
     return [caution for caution, applies in found.items() if applies]

@@ -1,6 +1,5 @@
 """What the one-dimensional solver reads, remembers and writes."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -8,6 +7,7 @@ import numpy as np
 
 from sdefilter._numerics.arrays import Array
 from sdefilter.filters.grid.density import GridDensity, Point
+from sdefilter.filters.grid.mesh import Mesh
 
 GAIN_SMOOTHING = 0.1  # the newest sample's share of `Trend.gain`, which so spans about ten
 
@@ -35,9 +35,6 @@ class Samples(NamedTuple):
 
     def at(self, k: int) -> Sample:
         return Sample(self.t[k], self.dt[k], self.noise_scale[k], self.y[k])
-
-    def each(self) -> Iterator[Sample]:
-        return map(Sample, self.t, self.dt, self.noise_scale, self.y)
 
 
 class Results(NamedTuple):
@@ -72,6 +69,8 @@ class Trend(NamedTuple):
     """The latest time step,"""
     repeats: float = 0.0
     """and how many times in a row it has recurred on this mesh."""
+    spent: float = 0.0
+    """The stiffness of the other steps on this mesh, which a ladder of matrices would save."""
 
 
 class Pulls(NamedTuple):
@@ -81,6 +80,17 @@ class Pulls(NamedTuple):
     """How far, each in its own standard deviations."""
     coupling: Array = np.zeros(0)
     """The share of the next move that will reach each."""
+
+
+class Carrier(NamedTuple):
+    """The latest posterior, on the mesh of moving-mesh steps."""
+
+    mesh: Mesh
+    mass: Array
+    is_lumped: bool
+    """Whether the masses stand for a density that the mesh does not resolve; see transfer.py."""
+    longest_step: float
+    """By the series. A longer one may be cheaper on another carrier."""
 
 
 @dataclass
@@ -95,15 +105,9 @@ class FilterState:
     pulls: Pulls = field(default_factory=Pulls)
     cut_short: bool = False
     """Whether deep tails have been asked for and did not fit in the nodes."""
-
-
-class Step(NamedTuple):
-    """What the backward recursion needs of one forward step."""
-
-    sample: Sample
-    density: GridDensity | Point
-    """The posterior after the sample."""
-    passed: tuple[float, float] | None = None
-    """The range that the prediction passed through."""
-    tail_sds: float | None = None
-    """The depth of the tails in a remeshing step; None in a fixed-mesh step."""
+    carrier: Carrier | None = None
+    """Set if the latest step was a moving-mesh step."""
+    settled: bool = False
+    """Whether a fixed-mesh step has been taken since the last remeshing step."""
+    refusals: int = 0
+    """For how many samples in a row no carrier has been found."""

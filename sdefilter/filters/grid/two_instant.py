@@ -7,14 +7,11 @@ from typing import ClassVar
 import numpy as np
 
 from sdefilter import checks
-from sdefilter._numerics.arrays import Array
-from sdefilter.filters.grid.backward import backward_recursion, smoothed
-from sdefilter.filters.grid.density import GridDensity
+from sdefilter.filters.grid.backward import backward_recursion
+from sdefilter.filters.grid.history import densities, length, merged, split
 from sdefilter.filters.grid.line import filter_run
 from sdefilter.filters.grid.method import Grid
 from sdefilter.filters.grid.run import Run
-from sdefilter.filters.grid.solver import Solver
-from sdefilter.filters.grid.state import Step
 from sdefilter.filters.protocol import Block, Filter, Output
 from sdefilter.simulation.problem import Problem
 
@@ -52,37 +49,23 @@ class TwoInstantGrid(Filter[list[Run]]):
         means, variances, correlation = (np.full((*shape, *s), np.nan) for s in ([2], [2], [2, 2]))
         out.densities = [] if out.keep_density else None
         for index, run in enumerate(state):
-            known = len(run.steps or [])
+            known = sum(map(length, run.steps or []))
             filter_run(solver, run, block, out, index)
             steps = run.steps or []
-            run.steps = steps[-self.lag :]
+            count, run.steps = sum(map(length, steps)), merged(split(steps, self.lag)[1])
             if out.densities is not None:
-                out.densities.append([solver.law(step.density) for step in steps[known:]])
-            for k, end, beta in backward_recursion(solver, steps, self.lag, known, with_state=True):
-                if k == end - self.lag:
-                    i = end - known
-                    mean, variance, covariance = _earlier_moments(solver, steps[k], beta)
-                    means[index, i, 1] = mean
-                    variances[index, i] = out.cov[index, i, 0, 0], variance
-                    scale = np.sqrt(variances[index, i]).prod()
-                    correlation[index, i] = np.clip(covariance / scale, -1, 1) if scale else 0.0
-                    np.fill_diagonal(correlation[index, i], 1.0)
+                latest = densities(split(steps, count - known)[1])
+                out.densities.append([solver.law(density) for density in latest])
+            if count <= self.lag:
+                continue
+            with np.errstate(all="ignore"):
+                found = backward_recursion(solver, steps, self.lag, with_state=True)
+            now, then = slice(self.lag - known, count - known), slice(count - self.lag)
+            means[index, now, 1], variances[index, now, 1] = found.mean[then], found.variance[then]
+            scale = np.sqrt(out.cov[index, now, 0, 0]) * np.sqrt(found.variance[then])
+            ratio = (found.covariance[then] / np.where(scale, scale, np.inf)).clip(-1, 1)
+            correlation[index, now] = np.where(np.eye(2), 1.0, ratio[:, None, None])
         means[..., 0], variances[..., 0] = out.mean[..., 0], out.cov[..., 0, 0]
         out.extras["instant_mean"] = means[..., None]
         out.extras["instant_cov"] = variances[..., None, None]
         out.extras["correlation"] = correlation
-
-
-def _earlier_moments(solver: Solver, step: Step, beta: Array) -> tuple[float, float, float]:
-    """The earlier state's mean and variance, and its covariance with the present state.
-
-    That is Cov(xₖ, E[x_end | xₖ]) under the smoothed law; the rows of `beta` give the inner mean.
-    """
-    density = smoothed(step.density, beta[0])
-    mean, variance = solver.law(density).moments()
-    if not isinstance(density, GridDensity):
-        return mean, variance, 0.0
-    held = density.mass > 1e-16  # elsewhere β may be 0
-    mass, present = density.probabilities[held], beta[1, held] / beta[0, held]
-    x = solver.dynamics.state(density.mesh.nodes[held])
-    return mean, variance, float(mass @ ((x - mean) * (present - mass @ present)))

@@ -8,6 +8,7 @@ from scipy import stats
 
 import sdefilter as sf
 from sdefilter._compile.program import compile_expressions
+from sdefilter.model import noise
 from sdefilter.model.noise import gaussian_noise, law_terms, log_likelihood, noise_from_law
 
 A = np.array([[-1.0, 2.0], [0.5, -3.0]])
@@ -134,3 +135,24 @@ def test_density_prior_in_a_generous_box():
     assert_allclose(
         prior.sample(20_000, np.random.default_rng(0)).mean(axis=0), law.mean, atol=0.05
     )
+
+
+def test_laws_of_one_shape_share_a_table_and_others_do_not(monkeypatch):
+    tabulated, tabulate = [], noise._tabulate
+    monkeypatch.setattr(noise, "_tabulate", lambda law: tabulated.append(law) or tabulate(law))
+    one, other = (stats.rv_histogram(([1, 7, n], np.arange(4.0))) for n in (2, 3))
+    laws = [
+        one(),
+        one(-1, 0.3),
+        other(-1, 0.3),
+        stats.t(4.25),
+        stats.t(df=4.25, scale=2),
+        stats.t(4.75),
+    ]
+    residuals, out = np.linspace(-0.93, 2.93, 14), np.empty(14)
+    for law in laws:
+        found = noise_from_law(law, 1)
+        log_likelihood(found, 1.0, np.zeros(1), -residuals[None], out)
+        assert_allclose(out, law.logpdf(residuals), rtol=1e-8)
+        assert_allclose([found.mean[0], found.cov[0, 0]], law.stats(), atol=1e-12)
+    assert len(tabulated) == 4

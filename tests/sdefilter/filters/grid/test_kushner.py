@@ -20,7 +20,7 @@ def test_the_operator_is_the_fokker_planck_equation():
     drift = -(1 - 3 * X**2 - 2 * X * f) * W
     diffusion = (2 - 8 * X**2 + (4 * X**2 - 2) * D) * W / 2
     A = kushner.fokker_planck_operator(MESH, f, D, order=16)
-    np.testing.assert_allclose(banded.product(A, MESH, W), drift + diffusion, atol=1e-8)
+    np.testing.assert_allclose(banded.sparse(A, MESH) @ W, drift + diffusion, atol=1e-8)
 
 
 @pytest.mark.parametrize("way", ["series", "matrix", "implicit"])
