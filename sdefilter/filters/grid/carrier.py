@@ -13,15 +13,18 @@ from sdefilter._compile.panels import PANEL
 from sdefilter._numerics.arrays import Array
 from sdefilter.filters.grid.density import GridDensity, tabulate
 from sdefilter.filters.grid.dynamics import Dynamics
-from sdefilter.filters.grid.mesh import NO_POWER, Mesh
+from sdefilter.filters.grid.mesh import NO_POWER, TINY, Mesh
 from sdefilter.filters.grid.mesher import HEADROOM, INSIDE_CELL, ROOMY, SAME_SPACING, Mesher
 from sdefilter.filters.grid.moving_mesh import transition_sd
-from sdefilter.filters.grid.state import Carrier, Sample
+from sdefilter.filters.grid.state import Carrier, Sample, Trend
 from sdefilter.filters.grid.transfer import interpolation, lumped
 
 _LUMPING_HEADROOM = 1.3  # the errors of lumping and interpolation add to that of the differences
-_WORTH_DIVIDING = 1.4  # cells are divided only if the carrier can be this much coarser
-_LONGER_STEP = 3.0  # so many times the step that a carrier was chosen for calls for a new choice
+# How many times coarser than the posterior's own mesh a carrier must be, to be worth taking up
+_FOR_EQUAL_STEPS = 1.4
+_FOR_ONE_STEP = 2.5  # whose length may not recur,
+_OVER_A_LADDER = 6.0  # and for one such step when a ladder of matrices would serve most others.
+_MILD_GAIN = 0.75  # it would if updates remove less than this share of the variance
 _TILE_STEP = 4 * PANEL  # carriers begin and end at multiples of this, so that runs share matrices
 _STEEPEST_DRIFT = 20.0  # the Péclet number of spare cells; more would only stiffen the matrix
 _POWER_WALL_CELLS = 2 * PANEL  # whose rows are not the ordinary ones, or read by those
@@ -33,40 +36,63 @@ class Need(NamedTuple):
     lower: float
     upper: float
     spacing: float
+    longest_step: float
+    """Over the square of the spacing: a longer step is worth a coarser carrier."""
 
     def widened(self) -> "Need":
         half = (self.upper - self.lower) / 2
-        return Need(self.lower - half, self.upper + half, self.spacing)
+        return self._replace(lower=self.lower - half, upper=self.upper + half)
 
 
-def is_sharp(mesher: Mesher, dynamics: Dynamics, density: GridDensity, sample: Sample) -> bool:
+def recurs(trend: Trend, sample: Sample) -> bool:
+    """Whether the step to `sample` is as long as the last one, or there was none to tell by."""
+    return trend.dt in (0.0, sample.dt)
+
+
+def is_mild(dynamics: Dynamics, trend: Trend) -> bool:
+    """Whether the posterior's own mesh, with a ladder of matrices, would serve most steps."""
+    return dynamics.autonomous and trend.gain < _MILD_GAIN
+
+
+def _worth(dynamics: Dynamics, trend: Trend) -> float:
+    return _OVER_A_LADDER if is_mild(dynamics, trend) else _FOR_ONE_STEP
+
+
+def is_sharp(
+    mesher: Mesher, dynamics: Dynamics, density: GridDensity, trend: Trend, sample: Sample
+) -> bool:
     """Whether `density` calls for a much finer mesh than the step to `sample` does."""
     D = dynamics.terms(density.mesh.nodes, sample.t).D @ density.mass
-    enough = math.sqrt(max(D * sample.dt, 0.0)) / (_LUMPING_HEADROOM * mesher.cells_per_sd)
-    least = _WORTH_DIVIDING * mesher.spacing_for(density)
-    return enough > least and need_of(mesher, dynamics, density, sample).spacing > least
+    least = mesher.smooth_spacing(density)
+    least *= _FOR_EQUAL_STEPS if recurs(trend, sample) else _worth(dynamics, trend)
+    most = math.sqrt(max(D * sample.dt, 0.0)) / (_LUMPING_HEADROOM * mesher.cells_per_sd)
+    return most > least and need_of(mesher, dynamics, density, trend, sample).spacing > least
 
 
-def need_of(mesher: Mesher, dynamics: Dynamics, density: GridDensity, sample: Sample) -> Need:
+def need_of(
+    mesher: Mesher, dynamics: Dynamics, density: GridDensity, trend: Trend, sample: Sample
+) -> Need:
     """A first guess for the step to `sample`, from the SDE where `density` lies."""
     mesh, mass, dt = density.mesh, density.mass, float(sample.dt)
     held = mass > mesher.floor * mass.max()
     f, D, _ = dynamics.terms(mesh.nodes, sample.t - dt / 2)
     rate = float(np.abs(np.diff(f)) @ mass[1:]) / mesh.spacing
     duration = transition_sd(1.0, rate, dt) ** 2  # for which the noise adds up
-    spacing = math.sqrt(D[held].min() * duration) / (_LUMPING_HEADROOM * mesher.cells_per_sd)
+    per_root_time = math.sqrt(D[held].min()) / (_LUMPING_HEADROOM * mesher.cells_per_sd)
+    spacing, worth = per_root_time * math.sqrt(duration), _worth(dynamics, trend)
+    if spacing < (1.0 if recurs(trend, sample) else worth) * mesher.smooth_spacing(density):
+        spacing = mesher.spacing_for(density) / HEADROOM
     lower, upper = density.support(mesher.floor)
     reach = math.hypot((upper - lower) / 2, mesher.tail_sds * math.sqrt(D[held].max() * duration))
     reach += abs(f @ mass) * duration
     middle = (lower + upper) / 2
-    return Need(
-        middle - reach, middle + reach, max(spacing, mesher.spacing_for(density) / HEADROOM)
-    )
+    longest = (worth / per_root_time) ** 2 if per_root_time > TINY**0.5 else math.inf
+    return Need(middle - reach, middle + reach, spacing, longest)
 
 
 def mesh_for(mesher: Mesher, dynamics: Dynamics, need: Need) -> Mesh | None:
     """A carrier with room to move in; None if the step comes near a wall with a power."""
-    least = mesher.cover(*need)
+    least = mesher.cover(need.lower, need.upper, need.spacing)
     region, spacing = mesher.region, least.spacing
     clear = [_POWER_WALL_CELLS * spacing * (power != NO_POWER) for power in region.powers]
     lowest, highest = region.lower + clear[0], region.upper - clear[1]
@@ -100,9 +126,8 @@ def _gentle_part(dynamics: Dynamics, tile: Mesh, least: Mesh) -> tuple[float, fl
     )
 
 
-def carried(mesher: Mesher, density: GridDensity, mesh: Mesh, dt: float) -> Carrier:
+def carried(mesher: Mesher, density: GridDensity, mesh: Mesh, longest: float) -> Carrier:
     """`density` on the carrier `mesh`: its values if that resolves it, and otherwise lumped."""
-    longest = _LONGER_STEP * dt
     if mesh == density.mesh:
         return Carrier(mesh, density.mass, False, longest)
     if mesh.spacing <= max(mesher.spacing_for(density), density.mesh.spacing * SAME_SPACING):

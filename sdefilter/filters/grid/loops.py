@@ -20,7 +20,14 @@ from sdefilter.filters.grid.fixed_mesh import Room, fixed_mesh_steps
 from sdefilter.filters.grid.history import History, Kept, Stretch
 from sdefilter.filters.grid.mapped import weighted_moments
 from sdefilter.filters.grid.mesh import GridFailure, Mesh
-from sdefilter.filters.grid.mesher import MOST_LOST, MOST_WASTE, NEGLIGIBLE_SHARE, ROOMY, Mesher
+from sdefilter.filters.grid.mesher import (
+    MOST_LOST,
+    MOST_WASTE,
+    NEGLIGIBLE_SHARE,
+    ROOMY,
+    SAME_SPACING,
+    Mesher,
+)
 from sdefilter.filters.grid.moving_mesh import moving_mesh_steps
 from sdefilter.filters.grid.propagator import (
     LADDER_COST,
@@ -35,7 +42,7 @@ from sdefilter.simulation.problem import Problem
 
 _WASTE_WITH_MATRIX = 4  # a mesh may be so many times finer than needed, for the sake of its matrix
 _SERIES_SHARE = 1 / 4  # of a carrier's cells, about, on which the series works
-_MOST_CARRIERS = 6  # that are tried for one sample
+_MOST_CARRIERS = 8  # that are tried for one sample
 _NEXT_RUNG = 1.3  # just under the smallest ratio of two spacings
 _LONGEST_REST = 64  # remeshing steps between two tries of carriers that keep failing
 _USUAL_WINDOW = 256  # nodes; room is made for so many a sample
@@ -77,15 +84,15 @@ class Loops:
             return 0
 
         def is_sharp() -> bool:
-            first = samples.at(0)
-            return not mesher.nodes and carrier.is_sharp(mesher, self.dynamics, density, first)
+            step = state.trend, samples.at(0)
+            return not mesher.nodes and carrier.is_sharp(mesher, self.dynamics, density, *step)
 
-        def on_new_carrier() -> int:
-            return self._on_new_carrier(state, density, samples, results, history)
+        def on_new_carrier(why: int = WASTEFUL) -> int:
+            return self._on_new_carrier(state, density, why, samples, results, history)
 
         if state.carrier:
             done, why = self._moving(state, state.carrier, state.trend, samples, results, history)
-            return done if done or why == UNUSUAL else on_new_carrier()
+            return done if done or why == UNUSUAL else on_new_carrier(why)
         if not self.dynamics.autonomous:
             return on_new_carrier()
         tried = not state.settled and is_sharp()
@@ -156,13 +163,11 @@ class Loops:
     ) -> tuple[int, int]:
         """Take moving-mesh steps on `held`; returns how many, and why no more."""
         mesher, dynamics, mesh, mass = self.mesher, self.dynamics, held.mesh, held.mass.copy()
-        A, waste = NO_PROPAGATOR, MOST_WASTE
+        A, limits = NO_PROPAGATOR, self._limits
         if dynamics.autonomous:
             A = self._propagator(mesh, trend, samples.dt[0], matrix_cost(mesh) / _SERIES_SHARE)
-            waste = _WASTE_WITH_MATRIX
-        limits = self._limits._replace(
-            smoothest=0.0 if mesher.nodes else mesher.roughest / waste**6
-        )
+        if A.matrix_cost == math.inf and not mesher.nodes:  # with matrices, waste costs little
+            limits = limits._replace(smoothest=mesher.roughest / MOST_WASTE**6)
         keep, count = history is not None, len(samples.t)
         kept = Kept.blank(count, max(limits.most_nodes, mesh.size) + keep * count * _USUAL_WINDOW)
         equation = dynamics.equation(mesh, mesher.tolerance, self.breakpoints(samples))
@@ -185,25 +190,35 @@ class Loops:
         self,
         state: FilterState,
         density: GridDensity,
+        why: int,
         samples: Samples,
         results: Results,
         history: History | None,
     ) -> int:
-        """Find a carrier that serves the next sample, and take steps on it; returns how many."""
+        """Find a carrier that serves the next sample, and take steps on it; returns how many.
+
+        `why` is the reason for which the present one, if there is any, does not.
+        """
         mesher, sample = self.mesher, samples.at(0)
         # Tries cost as much as remeshing steps, so while they fail they become rarer.
         state.refusals += 1
         if state.refusals.bit_count() > 1 and state.refusals % _LONGEST_REST:
             return 0
         present = state.carrier.mesh if state.carrier else density.mesh
-        need, tried = carrier.need_of(mesher, self.dynamics, density, sample), set()
+        need = carrier.need_of(mesher, self.dynamics, density, state.trend, sample)
+        tried: set[Mesh] = set()
+        lasting = carrier.recurs(state.trend, sample) or carrier.is_mild(self.dynamics, state.trend)
+        if why != WASTEFUL and lasting:  # what called for the present spacing will come again
+            spacing = present.spacing / _NEXT_RUNG if why == COARSE else present.spacing
+            need = need._replace(spacing=min(need.spacing, spacing * SAME_SPACING))
         for _ in range(_MOST_CARRIERS):
             try:
                 mesh = present if mesher.nodes else carrier.mesh_for(mesher, self.dynamics, need)
                 if mesh is None or mesh.has_power_wall:
                     state.refusals = 0
                     return 0
-                held = carrier.carried(mesher, density, mesh, float(sample.dt))
+                longest = float(max(sample.dt, need.longest_step * mesh.spacing**2))
+                held = carrier.carried(mesher, density, mesh, longest)
             except GridFailure:
                 return 0
             trend = state.trend

@@ -160,11 +160,14 @@ class Mesher:
     def _wall_scale(self) -> float:
         return math.sqrt(self.tolerance / DEFAULT_TOLERANCE) / self.fineness
 
+    def smooth_spacing(self, density: GridDensity) -> float:
+        """The widest spacing that resolves the shape of `density`; roughness is its sixth power."""
+        least = _SPIKE_ROUGHNESS if density.mass.max() > _SPIKE_MASS else _ROUNDING_ROUGHNESS
+        return density.mesh.spacing * (self.roughest / max(density.roughness(), least)) ** (1 / 6)
+
     def spacing_for(self, density: GridDensity) -> float:
-        """The widest spacing that resolves `density`. Roughness goes as its sixth power."""
-        mesh, mass = density.mesh, density.mass
-        least = _SPIKE_ROUGHNESS if mass.max() > _SPIKE_MASS else _ROUNDING_ROUGHNESS
-        factor = (self.roughest / max(density.roughness(), least)) ** (1 / 6)
+        """The widest spacing that resolves `density`, at walls too."""
+        mesh, factor = density.mesh, self.smooth_spacing(density) / density.mesh.spacing
         if at_walls := mass_at_walls(density):
             cells = max(math.sqrt(density.moments()[1]) / mesh.spacing, 0.5)
             enough = min(self.wall_spacing / mesh.spacing, cells / self.wall_cells)
