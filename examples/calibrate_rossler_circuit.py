@@ -22,6 +22,7 @@ parser = argparse.ArgumentParser(description=__doc__, epilog=_circuit.SOURCE)
 parser.add_argument("path", type=Path)
 parser.add_argument("--model", choices=["rossler", "chua"], default="rossler")
 parser.add_argument("--free", nargs="+", default=[], help="the model's parameters to fit as well")
+parser.add_argument("--snr-db", type=float, default=-10.0)
 parser.add_argument("--draws", type=int, default=1, help="of the noise and the units")
 parser.add_argument("--quick", action="store_true", help="1,500 samples and few particles")
 parser.add_argument("--out", type=Path, default=Path("output"), help="folder for the figure")
@@ -44,7 +45,7 @@ for draw in range(args.draws):
     rng = np.random.default_rng(draw)
     pace, gain = 10 ** rng.uniform(-4, 1, 2) * [1, (-1) ** draw]
     t, x = pace * record.t[kept], gain * (record.y[kept, 0] + rng.normal(0, 10))
-    variance = 10 * x.var()  # -10 dB
+    variance = x.var() * 10 ** (-args.snr_db / 10)
     y = x + rng.normal(0, np.sqrt(variance), len(x))
 
     began = time.perf_counter()

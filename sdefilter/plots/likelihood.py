@@ -60,7 +60,7 @@ def plot_likelihood(
         ax.locator_params(axis="x", nbins=4)
     for ax in axes[::_COLUMNS]:
         ax.set_ylabel("log-likelihood from the peak")
-    axes[0].legend(fontsize="small", frameon=False, loc="lower center")
+    axes[0].legend(fontsize="small", framealpha=1, edgecolor="white", loc="lower center")
     return list(axes)
 
 

@@ -34,9 +34,10 @@ _SCALE_WIDTH, _NOISE_WIDTH, _OFFSET_WIDTH = 0.15, 0.03, 0.2
 # are gone through.
 _MOST_PATTERNS, _MOST_SIGNS = 4, 8
 _SYMMETRY_POINTS = 16
-# A model is better than a linear one if it gains this many nats, a likelihood ratio of 20. One that
-# is itself linear is only expected not to lose more than the second.
-_BETTER, _AS_GOOD = 3.0, -5.0
+# A model is better than a linear one if it gains this many nats: a likelihood ratio of 20, times
+# the 20 or so different time scales that it could choose from. One that is itself linear is only
+# expected not to lose more than the second.
+_BETTER, _AS_GOOD = 6.0, -5.0
 _BY_FIT = "For another, state rough units, and free time_scale, scale or offset in a fit"
 
 

@@ -48,7 +48,7 @@ class Fit:
     gain_over_linear : float or None
         From `calibrate`: `loglik` less that of the best linear model of the record, in nats.
     beats_linear : bool or None
-        From `calibrate`: whether that gain is over 3 nats, or for a linear model over −5.
+        From `calibrate`: whether that gain is over 6 nats, or for a linear model over −5.
     """
 
     params: dict[str, float]
@@ -99,7 +99,7 @@ class Fit:
         if self.monte_carlo_error is not None:
             loglik = f"{self.loglik:.1f} ± {self.loglik_error:.1f}"
             pairs = zip(rows, self.monte_carlo_error.values(), strict=True)
-            rows = [f"{row} (Monte Carlo error {error:.2g})" for row, error in pairs]
+            rows = [row + f" (Monte Carlo error {error:.2g})" * (error > 0) for row, error in pairs]
         if self.gain_over_linear is not None:
             rows.append(f"  gain over the best linear model: {self.gain_over_linear:+.1f}")
         return "\n".join([f"Fit({self.method}, loglik {loglik}): {self.message}", *rows])
