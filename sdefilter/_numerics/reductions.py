@@ -1,9 +1,11 @@
-"""Sums, maxima and exponentials of long arrays, in forms that use the processor's vector units."""
+"""Sums, maxima, exponentials and logarithms of long arrays, in forms that use the vector units."""
 
 import numpy as np
 
 from sdefilter._compile.jit import compiled
 from sdefilter._numerics.arrays import Array
+
+_BITS_OF_ROOT_HALF = int(np.sqrt(0.5).view(np.int64))
 
 
 @compiled
@@ -52,3 +54,18 @@ def exp_of_negative(z: float, lowest: float) -> float:
     # 2ᵏ is the float whose exponent field, above its 52 bits of fraction, is k + 1023.
     power = np.int64((np.int64(np.int32(k)) + 1023) << 52).view(np.float64)
     return 0.0 if z < lowest else power * (low + s * s * (middle + s * s * high))
+
+
+@compiled(inline=True)
+def log_of_positive(x: float) -> float:
+    """log x to 2e-14, for a finite x above 1e-307. The library's does not vectorise."""
+    # x = 2ᵏ m with √½ ≤ m < √2. The bits of floats rise with them, and 2⁵² of those make an octave.
+    bits = np.float64(x).view(np.int64)
+    k = (bits - _BITS_OF_ROOT_HALF) >> 52
+    m = np.int64(bits - (k << 52)).view(np.float64)
+    # log m = 2 artanh r with r = (m − 1)/(m + 1), so |r| < 0.172; artanh r is its series to r¹⁵.
+    r = (m - 1) / (m + 1)
+    s = r * r
+    low = 1 + s * (1 / 3 + s * (1 / 5 + s * (1 / 7)))
+    high = 1 / 9 + s * (1 / 11 + s * (1 / 13 + s * (1 / 15)))
+    return np.int32(k) * 0.6931471805599453 + 2 * r * (low + (s * s) * (s * s) * high)

@@ -20,7 +20,7 @@ from sdefilter._compile.interruption import poll
 from sdefilter._compile.jit import compiled
 from sdefilter._numerics.arrays import Array
 from sdefilter._numerics.circular import resultant
-from sdefilter._numerics.reductions import dot, sum_of
+from sdefilter._numerics.reductions import dot, log_of_positive, sum_of
 from sdefilter._numerics.weights import weigh
 from sdefilter.filters.chain import residuals
 from sdefilter.filters.chain.residuals import Residuals
@@ -83,11 +83,13 @@ def enter(chain: Chain, v: Array, light: float, u: Residuals | None) -> Weights:
         kept[np.uint32(count)] = cell
         count += passed // _TOOTH - tooth
     paths, log_w = np.empty(branches * count, np.int32), np.empty(branches * count)
-    for i in range(count):
-        log_share = math.log(max(v[kept[i]], least) / (total * branches))
-        for branch in range(branches):
+    for branch in range(branches):
+        for i in range(count):
             paths[i * branches + branch] = kept[i] * branches + branch
-            log_w[i * branches + branch] = log_share
+            log_w[i * branches + branch] = max(v[np.uint32(kept[i])], least)
+    log_total = math.log(total * branches)
+    for i in range(len(log_w)):
+        log_w[i] = log_of_positive(log_w[i]) - log_total
     return Weights(paths, log_w, u)
 
 

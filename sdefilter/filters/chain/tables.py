@@ -79,11 +79,14 @@ def positions(chain: Chain, paths: Indices, phase: float) -> Array:
 
 
 @compiled
-def _nearest_knots(knots: int, phase: float) -> tuple[int, int]:
-    """The range of the knots that interpolation at `phase` reads."""
+def _nearest_knots(knots: int, first_phase: float, last_phase: float) -> tuple[int, int]:
+    """The range of the knots that interpolation reads, at all phases from the first to the last."""
+    first, last = first_phase * (knots - 1), last_phase * (knots - 1)
+    if first == last == int(first):  # as for every sample, where the legs end at them
+        return int(first), int(first) + 1
     used = min(knots, _MOST_KNOTS_USED)
-    low = min(max(int(phase * (knots - 1)) - 1, 0), knots - used)
-    return low, low + used
+    low = min(max(int(first) - 1, 0), knots - used)
+    return low, min(max(int(last) - 1, 0), knots - used) + used
 
 
 @compiled(inline=True)
@@ -100,7 +103,7 @@ def _lagrange(k: int, knots: int, place: float) -> np.float32:
 def gather(table: Singles, paths: Indices, first_phase: float, last_phase: float) -> Singles:
     """Rows of `table` as (knots, values, m), for vector loops. Only the knots needed are set."""
     _, knots, values = table.shape
-    low, high = _nearest_knots(knots, first_phase)[0], _nearest_knots(knots, last_phase)[1]
+    low, high = _nearest_knots(knots, first_phase, last_phase)
     gathered = np.empty((knots, values, len(paths)), np.float32)
     source, target = table.reshape(len(table), -1), gathered.reshape(knots * values, len(paths))
     for i in range(len(paths)):
@@ -113,7 +116,7 @@ def gather(table: Singles, paths: Indices, first_phase: float, last_phase: float
 @compiled
 def interpolate(gathered: Singles, phase: float, z: Singles) -> None:
     """Write Σₖ ℓₖ(phase) · `gathered`[k], with ℓₖ the Lagrange polynomials of the nearest knots."""
-    low, high = _nearest_knots(len(gathered), phase)
+    low, high = _nearest_knots(len(gathered), phase, phase)
     place, used, last = phase * (len(gathered) - 1) - low, high - low, high - 1
     l0, l1 = _lagrange(0, used, place), _lagrange(1, used, place)
     l2, l3 = _lagrange(2, used, place), _lagrange(3, used, place)

@@ -5,7 +5,9 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import sdefilter as sf
+from tests import posteriors
 from tests.oracles import kalman, linear_case
+from tests.van_der_pol import STEP, VAN_DER_POL, exact_posterior
 
 WELL = sf.SDE(lambda x, t, tilt: 3.5 * x - 3 * x**3 + tilt, 1.0, params={"tilt": 0.0})
 T = np.arange(2000) * 0.01
@@ -88,6 +90,39 @@ def test_van_der_pol_follows_the_two_dimensional_grid():
     grid, result = (sf.estimate(model, t, y, method) for method in ("grid", "projection"))
     assert np.abs((result.mean - grid.mean) / grid.std).max() < 0.03
     assert_allclose(result.std, grid.std, rtol=0.03)
+
+
+def test_van_der_pol_against_fourier_series():
+    model = sf.Model(VAN_DER_POL, sf.Sensor(variance=20), sf.Gaussian([0, 0], 1.0))
+    t = np.arange(20) * STEP
+    y = sf.simulate(model, t, rng=0).y
+    mean, std = exact_posterior(y, 20, stationary=False)
+    for method, limit in (("grid", 1e-4), ("projection", 0.01)):
+        result = sf.estimate(model, t, y, method)
+        assert posteriors.error(result.mean - mean, std).max() < limit
+        assert posteriors.error(result.std - std, std).max() < limit
+
+
+@pytest.mark.filterwarnings("ignore:.*too sharp for the quadrature")  # the sheet is thin
+def test_on_lorenz_order_four_is_nearer_the_exact_posterior_than_order_two():
+    model, *record = posteriors.load("lorenz", -10)[:5]
+    t, y, mean, std = (part[:100] for part in record)
+    two, four = (sf.estimate(model, t, y, sf.Projection(order)).mean for order in (2, 4))
+    assert (posteriors.error(four - mean, std) < posteriors.error(two - mean, std)).all()
+
+
+@pytest.mark.parametrize(
+    ("dim", "order", "nodes"), [(1, 8, 21), (1, 8, 301), (2, 4, 21), (3, 4, 20)]
+)
+def test_any_number_of_nodes_keeps_the_moments_of_a_skewed_prior(dim, order, nodes):
+    points = np.random.default_rng(0).beta(4, 7, (1003, dim))
+    model = sf.Model(
+        sf.SDE(lambda x, t: -x, np.ones(dim)), sf.Sensor(variance=1), sf.Samples(points)
+    )
+    result = sf.estimate(model, [0], [np.nan], sf.Projection(order, nodes), keep_density=True)
+    x = np.linspace(-0.5, 1.5, 81)
+    w = result.pdf(x, dim - 1)[0] * (x[1] - x[0])
+    assert_allclose(w @ np.vander(x, 5), np.vander(points[:, -1], 5).mean(axis=0), rtol=2e-3)
 
 
 @pytest.mark.parametrize("std", [0.1, 0.005])
