@@ -63,7 +63,9 @@ class Signal(NamedTuple):
 
 @dataclass
 class Output:
-    """What a filter writes for one `Block`. The arrays start as NaN, and may be strided views.
+    """What a filter writes for one `Block`. The arrays may be strided views.
+
+    They start as NaN, unless the filter says that it `fills_output`.
 
     A run has failed from the first sample whose mean or covariance is not finite. The watch on the
     innovations reads `loglik` and `innovations`, and passes over a sample that lacks either.

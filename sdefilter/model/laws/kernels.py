@@ -106,7 +106,7 @@ class LawKernels:
     def _of_values(self, expressions: Sequence[sp.Expr]) -> Kernel:
         """A kernel from the state to `expressions` in the values."""
         second = compile_expressions(tuple(expressions), self._symbols, ())
-        if self.values.calls_python:  # a `Program` would call it on four states at a time
+        if self.values.calls_python:  # a `Program` would call it on a few states at a time
             return batch_kernel(lambda values, p: second(values, 0.0, p), self.values, second.rows)
         program = Program((), ())
         values = program.call(self.values, program.read(len(self._state)))
