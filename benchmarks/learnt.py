@@ -8,7 +8,7 @@ import attractors
 import sdefilter as sf
 from benchmarks.timing import heading, in_a_new_process, peak_megabytes, row
 
-STEP, SAMPLES = 0.04, 1000  # at this step every sample of the clean record is a cell or two
+STEP, SAMPLES = 0.04, 1000  # at this step every sample of the clean record is a cell
 LENGTHS, SNRS = (10**4, 10**5, 10**6), (-10, 10)
 
 
@@ -16,7 +16,7 @@ def measure(length: int) -> list[str]:
     """One row of the table."""
     x = sf.simulate(attractors.lorenz(), np.arange(length + SAMPLES) * STEP, rng=0).x[:, 0].copy()
     t, noise = np.arange(SAMPLES) * STEP, np.random.default_rng(1).standard_normal(SAMPLES)
-    small = attractors.equivalent_chain(x[:300], STEP, delays=2, lag=4, neighbours=5, mixing=0.5)
+    small = attractors.equivalent_chain(x[:600], STEP, delays=2, lag=4, neighbours=5, mixing=0.5)
     sf.estimate(sf.Model(small, sf.Sensor(variance=1.0)), t[:2], x[:2])  # loads the compiled code
     before, began = peak_megabytes(), time.process_time()
     chain = attractors.equivalent_chain(x[:length], STEP)

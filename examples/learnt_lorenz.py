@@ -14,10 +14,11 @@ import sdefilter as sf
 from sdefilter.plots import series_style
 
 STEP, BURN_IN = 0.02, 200
+EXACT = sf.Grid(scheme="chain", tolerance=0.1)  # which leaves about 1 % in the MSE
 
 
-def nmse(source, sensor, run):
-    error = sf.estimate(sf.Model(source, sensor), run.t, run.y, "grid").mean - run.x[:, :1]
+def nmse(source, sensor, run, method="grid"):
+    error = sf.estimate(sf.Model(source, sensor), run.t, run.y, method).mean - run.x[:, :1]
     return np.mean(error[BURN_IN:, 0] ** 2) / run.x[:, 0].var()
 
 
@@ -26,7 +27,7 @@ def main():
     parser.add_argument("--quick", action="store_true", help="two short records at one SNR")
     parser.add_argument("--out", type=Path, default=Path("output"), help="folder for the figure")
     args = parser.parse_args()
-    lengths, snrs, scored = [500, 2000, 8000, 32_000, 128_000], [-10, 0, 10], 10_000
+    lengths, snrs, scored = [1000, 3000, 10_000, 30_000, 100_000], [-10, 0, 10], 10_000
     if args.quick:
         lengths, snrs, scored = lengths[:2], snrs[:1], 500
 
@@ -38,7 +39,10 @@ def main():
     for index, snr_db in enumerate(snrs):
         sensor = sf.Sensor(variance=clean.var() * 10 ** (-snr_db / 10))
         run = sf.simulate(sf.Model(lorenz, sensor), np.arange(scored) * STEP, rng=1)
-        best, learnt = nmse(lorenz, sensor, run), [nmse(chain, sensor, run) for chain in chains]
+        best, learnt = (
+            nmse(lorenz, sensor, run, EXACT),
+            [nmse(chain, sensor, run) for chain in chains],
+        )
         print(f"{snr_db} dB: exact {best:.4f}; learnt", *(f"{own:.4f}" for own in learnt))
         style = series_style(index)
         ax.loglog(lengths, learnt, label=f"learnt, {snr_db} dB".replace("-", "−"), **style)

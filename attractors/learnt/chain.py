@@ -19,6 +19,8 @@ from sdefilter.model.sde import checked_names
 
 # Of the variance. A random source that is sampled ten times in its correlation time has 0.05.
 _NOISY_ABOVE = 0.08
+# In units of `CleanRecord.fall`. From 70, Lorenz's chain did worse at −10 dB than its mean.
+_SHORT_BELOW = 100
 _MOST_NEIGHBOURS = 100
 
 
@@ -104,7 +106,7 @@ def equivalent_chain(
     Warns
     -----
     FilterWarning
-        If the record looks noisy.
+        If the record is short, or looks noisy.
     """
     record, dt = clean_record(clean), checks.number("dt", dt, above=0)
     names = checked_names(names, len(record.centre))
@@ -121,6 +123,11 @@ def equivalent_chain(
             raise ValueError(f"mixing is a probability, and must be below 1; got {mixing!r}")
     settings = choose(record, fixed)
     chain = tables(find_analogues(record, record.known, settings), settings)
+    if (samples := record.known.sum()) < _SHORT_BELOW * record.fall:
+        warn(
+            f"clean is short: its {samples} samples hold a dozen oscillations at most. Unless the "
+            "source is regular, the chain will miss much of what it does, and understate its errors"
+        )
     _warn_of_noise(record, chain, names)
     chain = chain._replace(leg=chain.leg * dt, centre=record.centre, scale=record.scale)
     return EquivalentChain(chain, names, dt, settings._asdict())

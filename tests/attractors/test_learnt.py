@@ -61,6 +61,7 @@ def test_it_comes_near_the_filter_that_knows_the_equations(chain, x):
     assert result.method == "grid"
     assert nmse(best, x) < nmse(result, x) < 2 * nmse(best, x)  # from only 160 oscillations
     assert result.loglik == pytest.approx(best.loglik, abs=0.02 * HELD)
+    assert nmse(result, x) < 0.6 * nmse(sf.estimate(model, T, y, "wiener"), x)
     assert nmse(smoothed, x) < nmse(sf.smooth(model, T, y, lag=10), x) < nmse(result, x)
     assert_honest(smoothed, x)
 
@@ -192,7 +193,7 @@ def test_the_studies(chain, clean, x, tmp_path):
 
 def test_what_needs_equations_says_so(chain):
     model = sf.Model(chain, sf.Sensor(variance=1.0))
-    assert set(sf.applicable(sf.Problem(model))) - {"wiener"} == {"grid"}
+    assert set(sf.applicable(sf.Problem(model))) == {"grid", "wiener"}
     for refused in (
         lambda: sf.estimate(model, [0.0], [1.0], "ekf"),
         lambda: sf.smooth(model, [0.0], [1.0], "particle"),
@@ -255,7 +256,9 @@ def test_bad_input(clean, options, message):
         attractors.equivalent_chain(clean, **options)
 
 
-def test_a_noisy_record_is_warned_of(clean):
+def test_a_short_or_noisy_record_is_warned_of(clean):
+    with pytest.warns(sf.FilterWarning, match="clean is short"):
+        attractors.equivalent_chain(clean[:500], **FIXED)
     with pytest.warns(sf.FilterWarning, match="looks noisy"):
         attractors.equivalent_chain(noisy(clean[:600], 3)[1], **FIXED)
 

@@ -19,6 +19,9 @@ from sdefilter.simulation.problem import Problem
 
 _IMPOSSIBLE = "the sample is impossible on every stretch of the record that the chain has learnt"
 _TYPICAL_CELLS = 256
+# A chain with more is thinned harder, or its cost would grow faster than they do, as they outgrow
+# the processor's cache. `passes.enter` keeps every cell that is heavier than a few millionths.
+_ENOUGH_CELLS = 20_000
 
 
 @dataclass
@@ -44,7 +47,9 @@ class LearntFilter(Filter[_Runs]):
     def _chain(self, problem: Problem) -> Chain:
         """Thinning a cell to the weight c moves the mean by about √c standard deviations."""
         assert isinstance(problem.sde, StoredChain)
-        return problem.sde.timed()._replace(light=self.tolerance**2)
+        chain = problem.sde.timed()
+        surplus = max(len(chain.initial) / _ENOUGH_CELLS, 1.0)
+        return chain._replace(light=(surplus * self.tolerance) ** 2)
 
     def _at_prior(self, problem: Problem) -> Chain:
         assert isinstance(problem.sde, StoredChain)
