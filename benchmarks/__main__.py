@@ -6,6 +6,7 @@ import importlib
 PARTS = (
     "speed",
     "one_core",
+    "cliffs_grid",
     "cliffs_projection",
     "attractors",
     "reading",

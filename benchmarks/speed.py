@@ -113,7 +113,7 @@ def recorded_inputs():
     for name, work in {
         "EKF": lambda model: ours(model, y, "ekf"),
         "1,000 particles": lambda model: ours(model, y[:, :2000], sf.Particle(n=1000)),
-        "1-D grid": lambda model: ours(model, y[:, :100], "grid"),
+        "1-D grid": lambda model: ours(model, y[:, :2000], "grid"),
         "Simulating": lambda model: timed(lambda: sf.simulate(model, t, rng=0).x, len(t)),
     }.items():
         formula, table = map(work, models)

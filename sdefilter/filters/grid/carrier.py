@@ -36,8 +36,8 @@ class Need(NamedTuple):
     lower: float
     upper: float
     spacing: float
-    longest_step: float
-    """Over the square of the spacing: a longer step is worth a coarser carrier."""
+    step_per_square: float
+    """A step longer than this times the square of the spacing is worth a coarser carrier."""
 
     def widened(self) -> "Need":
         half = (self.upper - self.lower) / 2
@@ -62,10 +62,10 @@ def is_sharp(
     mesher: Mesher, dynamics: Dynamics, density: GridDensity, trend: Trend, sample: Sample
 ) -> bool:
     """Whether `density` calls for a much finer mesh than the step to `sample` does."""
-    D = dynamics.terms(density.mesh.nodes, sample.t).D @ density.mass
+    D = float(dynamics.terms(density.mesh.nodes, sample.t).D @ density.mass)
     least = mesher.smooth_spacing(density)
     least *= _FOR_EQUAL_STEPS if recurs(trend, sample) else _worth(dynamics, trend)
-    most = math.sqrt(max(D * sample.dt, 0.0)) / (_LUMPING_HEADROOM * mesher.cells_per_sd)
+    most = math.sqrt(D * sample.dt) / (_LUMPING_HEADROOM * mesher.cells_per_sd)
     return most > least and need_of(mesher, dynamics, density, trend, sample).spacing > least
 
 
@@ -84,7 +84,7 @@ def need_of(
         spacing = mesher.spacing_for(density) / HEADROOM
     lower, upper = density.support(mesher.floor)
     reach = math.hypot((upper - lower) / 2, mesher.tail_sds * math.sqrt(D[held].max() * duration))
-    reach += abs(f @ mass) * duration
+    reach += abs(float(f @ mass)) * duration
     middle = (lower + upper) / 2
     longest = (worth / per_root_time) ** 2 if per_root_time > TINY**0.5 else math.inf
     return Need(middle - reach, middle + reach, spacing, longest)
@@ -99,7 +99,9 @@ def mesh_for(mesher: Mesher, dynamics: Dynamics, need: Need) -> Mesh | None:
     if (clear[0] and need.lower < lowest) or (clear[1] and need.upper > highest):
         return None
     size = max(ROOMY, _TILE_STEP * (math.ceil(least.size / _TILE_STEP) + 2))
-    if mesher.bounds or region.periodic or size > mesher.max_nodes - 2 * PANEL:
+    # A user's own function is slow, and may raise far from where the state is.
+    untraced = any(kernel.calls_python for kernel in dynamics.kernels)
+    if untraced or mesher.bounds or region.periodic or size > mesher.max_nodes - 2 * PANEL:
         return None if least.has_power_wall else least
     first = _TILE_STEP * round((least.first - (size - least.size) / 2) / _TILE_STEP)
     # What would lie beyond a wall goes to the other side.

@@ -218,7 +218,8 @@ class Dynamics:
             mesh = mesher.around(density, _LEG_MARGIN)
             before = tabulate(density.logpdf, mesh)[0]
             inwards = start + dt / 2 - now
-            norm = banded.norm(self.operator(mesh, now, inwards=inwards))
+            A = self.operator(mesh, now, inwards=inwards)
+            norm = banded.norm(A)
             longest = _LEG / max(norm, TINY)
             if (mesh == previous or work > _HURRY_FROM) and not mesher.deep:
                 longest = leg = _SETTLED_GROWTH * max(leg, longest)
@@ -233,7 +234,7 @@ class Dynamics:
                 rounding = _ROUNDING_OF_MASS + _ROUNDING_PER_STIFFNESS * norm * leg
                 if dt > 0 and abs(1 - total) < rounding:
                     total = 1.0
-                leak = abs(1 - total) if dt > 0 else 0.0
+                leak = abs(1 - total) if dt > 0 else float(total < _least_kept(A, leg))
                 if norm * leg < _SHORTEST_LEG or _held(mesher, before, density, total, leak):
                     break
                 leg /= 3
@@ -307,6 +308,16 @@ def _exponential_times(mesher: Mesher, mesh: Mesh, A: Bands, dt: float, p: Array
     result = p.copy()
     banded.evolve(A, norm, dt, mesh.periodic, result)
     return result
+
+
+def _least_kept(A: Bands, leg: float) -> float:
+    """Going backwards, an integral that falls by a smaller factor has left the mesh.
+
+    It is not conserved, but changes at the rate ∫ Aᵀv = ∫ v · A1. A density that is carried right
+    off the mesh leaves only ripples, which nothing else would give away.
+    """
+    half = len(A) // 2
+    return math.exp(-leg * np.abs(A[:, half:-half].sum(axis=0)).max(initial=0.0)) / 2
 
 
 def _held(

@@ -54,7 +54,8 @@ class Room(NamedTuple):
 
     @classmethod
     def of(cls, nodes: int, rows: int) -> "Room":
-        return cls(np.empty(nodes + PANEL)[:nodes], *np.empty((2, nodes)), np.empty((rows, nodes)))
+        predicted = np.empty(nodes + PANEL)[:nodes]  # whole panels are written
+        return cls(predicted, np.empty(nodes), np.empty(nodes), np.empty((rows, nodes)))
 
 
 @compiled

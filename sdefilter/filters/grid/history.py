@@ -73,7 +73,7 @@ class Stretch(NamedTuple):
     def joined(self, later: "Stretch") -> "Stretch":
         moved = later.kept._replace(offsets=later.kept.offsets + len(self.kept.masses))
         samples = Samples(*map(np.concatenate, zip(self.samples, later.samples, strict=True)))
-        kept = Kept(*map(np.concatenate, zip(self.kept, moved, strict=True)))
+        kept = Kept._make(map(np.concatenate, zip(self.kept, moved, strict=True)))
         return self._replace(samples=samples, kept=kept)
 
     def density(self, k: int) -> GridDensity:
@@ -133,8 +133,11 @@ def merged(history: History) -> History:
     entries: History = []
     for entry in history:
         last = entries[-1] if entries else None
-        both = isinstance(last, Stretch) and isinstance(entry, Stretch)
-        if both and (last.mesh, last.moving) == (entry.mesh, entry.moving):
+        if (
+            isinstance(last, Stretch)
+            and isinstance(entry, Stretch)
+            and (last.mesh, last.moving) == (entry.mesh, entry.moving)
+        ):
             entries[-1] = last.joined(entry)
         else:
             entries.append(entry)

@@ -217,7 +217,7 @@ class Loops:
                 if mesh is None or mesh.has_power_wall:
                     state.refusals = 0
                     return 0
-                longest = float(max(sample.dt, need.longest_step * mesh.spacing**2))
+                longest = float(max(sample.dt, need.step_per_square * mesh.spacing**2))
                 held = carrier.carried(mesher, density, mesh, longest)
             except GridFailure:
                 return 0

@@ -35,6 +35,12 @@ def test_smoother_when_the_mesh_changes(model, outlier):
     assert error(sf.smooth(model, t, y, "grid"), *exact(model, t, y, 12)) < 1e-6
 
 
+def test_smoother_of_precise_samples_of_a_state_that_outruns_its_mesh():
+    model = linear(rate=-2.0, variance=1e-4, mean=-22.0, spread=1e-4)
+    t, y = record(model, 3, 0.5)
+    assert error(sf.smooth(model, t, y, "grid"), *exact(model, t, y, 3)) < 1e-6
+
+
 def test_smoother_of_a_time_varying_model():
     plain = linear()
     t, y = record(plain, 10)
