@@ -173,7 +173,7 @@ def _check_executor(executor: Executor | Cluster | None, threads: int | None) ->
 def _with_size(executor: Executor | Cluster) -> tuple[Executor, int | None]:
     """The executor itself, and how many blocks it can work at once, where it tells that."""
     if hasattr(executor, "get_executor"):
-        threads = getattr(executor, "nthreads", dict)()
+        threads: dict[str, int] = getattr(executor, "nthreads", dict)()
         return executor.get_executor(pure=False), sum(threads.values())
     return executor, getattr(executor, "_max_workers", None)
 

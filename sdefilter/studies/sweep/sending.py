@@ -93,7 +93,8 @@ def on_executor(
         for task in own
     )
     pending: dict[Future[_Reply], _Sent] = {}
-    serials, heard_from = itertools.count(), set()
+    serials = itertools.count()
+    heard_from: set[object] = set()  # the workers' threads
     supplied: dict[tuple[object, str], int] = {}  # when a part last went out for a process
 
     def send(task: Task, parcel: _Parcel, enclosed: frozenset[str] = frozenset()) -> int:
