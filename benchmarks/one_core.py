@@ -58,6 +58,19 @@ def races():
         rounds=5,
         tolerance=0.005,
     )
+    t, start = np.arange(5000) * peers.DT, {"sigma": 9.0, "r": 30.0, "b": 2.4}
+    variance = sf.Problem(sf.Model(LORENZ.sde, sf.Sensor(snr_db=10))).noise.cov.item()
+    model = LORENZ.with_params(noise_variance=variance)
+    y = sf.simulate(model, t, rng=0).y
+    race(
+        "Fitting Lorenz's σ, r and b at +10 dB, by the EKF",
+        lambda: [*sf.fit(model, t, y, start, method="ekf", threads=1).params.values()],
+        {"cd-dynamax": peers.cd_dynamax_fit(y, variance, np.array([*start.values()]))},
+        y.size,
+        target=10,
+        rounds=3,
+        tolerance=0.002,
+    )
 
 
 def main():

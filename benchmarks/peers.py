@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import sdeint
 from filterpy.kalman import ExtendedKalmanFilter
+from scipy import optimize
 
 from sdefilter import Problem
 from sdefilter._numerics.runge_kutta import runge_kutta
@@ -20,8 +21,8 @@ G = np.array([[1.0], [0.0], [0.0]])
 Q = G @ G.T
 
 
-def drift(x, xp=np):
-    return xp.array([10 * (x[1] - x[0]), x[0] * (28 - x[2]) - x[1], x[0] * x[1] - 8 / 3 * x[2]])
+def drift(x, xp=np, sigma=10, r=28, b=8 / 3):
+    return xp.array([sigma * (x[1] - x[0]), x[0] * (r - x[2]) - x[1], x[0] * x[1] - b * x[2]])
 
 
 def jacobian(x, xp=np):
@@ -83,7 +84,7 @@ def jax_ekf(y):
     return _compiled(lambda record: jax.lax.scan(step, jnp.vstack([MEAN, COV]), record)[1], y)
 
 
-def cd_dynamax_filter(y, kind, diffusion=Q):
+def _cd_dynamax(record, kind, diffusion=Q, theta=(), variance=VARIANCE):
     import cd_dynamax as cd
     from cd_dynamax.src.continuous_discrete_nonlinear_gaussian_ssm import cdnlgssm_utils as parts
 
@@ -97,10 +98,13 @@ def cd_dynamax_filter(y, kind, diffusion=Q):
     params = cd.ParamsCDNLGSSM(
         initial=parts.ParamsLGSSMInitial(mean=constant(MEAN), cov=constant(COV)),
         dynamics=parts.ParamsCDNLGSSMDynamics(
-            Function([lambda x: drift(x, jnp)]), constant(diffusion), constant(np.eye(3)), 1.0
+            Function([lambda x: drift(x, jnp, *theta)]),
+            constant(diffusion),
+            constant(np.eye(3)),
+            1.0,
         ),
         emissions=parts.ParamsCDNLGSSMEmissions(
-            Function([lambda x: x[:1]]), constant(np.eye(1) * VARIANCE)
+            Function([lambda x: x[:1]]), constant(np.eye(1) * variance)
         ),
     )
     settings = {"diffeqsolve_settings": {"dt0": DT * (1 + 1e-9), "max_steps": 2}}
@@ -109,13 +113,34 @@ def cd_dynamax_filter(y, kind, diffusion=Q):
         if kind == "ekf"
         else cd.UKFHyperParams(alpha=1.0, beta=0, kappa=1, **settings)
     )
-    t = jnp.arange(y.shape[1])[:, None] * DT
+    t = jnp.arange(len(record))[:, None] * DT
+    return cd.cdnlgssm_filter(params, jnp.asarray(record), t, options, warn=False)
 
+
+def cd_dynamax_filter(y, kind, diffusion=Q):
     def one_record(record):
-        result = cd.cdnlgssm_filter(params, record, t, options, warn=False)
+        result = _cd_dynamax(record, kind, diffusion)
         return result.filtered_means, result.filtered_covariances
 
     return _compiled(one_record, y)
+
+
+def cd_dynamax_fit(y, variance, start):
+    """L-BFGS-B on the EKF's likelihood and its exact gradient, until it gains under 2e-4 nats."""
+
+    def cost(u):
+        return -_cd_dynamax(y, "ekf", theta=start * jnp.exp(u), variance=variance).marginal_loglik
+
+    with_gradient = jax.jit(jax.value_and_grad(cost))
+
+    def work():
+        options = {"ftol": 2e-4 / abs(float(with_gradient(np.zeros(3))[0]))}
+        found = optimize.minimize(
+            with_gradient, np.zeros(3), jac=True, method="L-BFGS-B", options=options
+        )
+        return start * np.exp(found.x)
+
+    return work
 
 
 def sdeint_path(t):
