@@ -236,7 +236,8 @@ class SDE(Immutable):
 
     def ito_correction(self) -> tuple[sp.Expr, ...]:
         """The Itô drift minus the Stratonovich drift: ½ Σⱼₖ Gⱼₖ ∂Gᵢₖ/∂xⱼ for each i."""
-        G, terms = self.G.todok(), defaultdict(list)
+        G = self.G.todok()
+        terms: dict[int, list[sp.Expr]] = defaultdict(list)
         for (i, k), entry in G.items():
             terms[i] += [G.get((j, k), 0) * slope for j, slope in gradient(entry, self.x).items()]
         return tuple(sp.Add(*terms[i]) / 2 for i in range(self.dim))

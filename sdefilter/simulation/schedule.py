@@ -68,13 +68,13 @@ def integrate(
     work[: sde.dim] = np.vstack([x[:, 0], scouts]).T
     normals = np.empty((len(rngs), _STEPS_PER_CALL, kernel.inputs - sde.dim))
     at, p = _Progress(1, 0, 0.0), sde.p
-    addresses = kernel.address, gauge.address if gauge else NO_GAUGE
+    rates = gauge.address if gauge else NO_GAUGE
     needed = _STEPS_PER_CALL if len(scouts) else min(int(schedule.counts.sum()), _STEPS_PER_CALL)
     while at.k < len(schedule.t):
         stop_if_asked()
         for own, rng in zip(normals, rngs, strict=True):
             rng.standard_normal(out=own[:needed])
-        at = _Progress(*_take_steps(*addresses, work, schedule, p, normals, x, *at))
+        at = _Progress(*_take_steps(kernel.address, rates, work, schedule, p, normals, x, *at))
 
 
 @compiled
