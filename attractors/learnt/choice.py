@@ -52,11 +52,12 @@ def choose(record: CleanRecord, fixed: Mapping[str, float]) -> Settings:
     while "delays" not in fixed and first.delays > 1 and not trials.can_try(first):
         first = first._replace(delays=first.delays // 2)  # the gaps leave no room for more
     weak = math.sqrt(len(record.centre))  # all channels together are at 0 dB
-    sharp = max(_SHARP_NOISE * np.median(trials.analogues(0, first).spreads), _LEAST_SHARP_NOISE)
+    spread = float(np.median(trials.analogues(0, first).spreads))
+    sharp = max(_SHARP_NOISE * spread, _LEAST_SHARP_NOISE)
 
     def score(settings: Settings) -> float:
         followed = trials.loglik(settings, weak, _WEAK_SAMPLES_PER_FALL)
-        resolved = trials.loglik(settings, float(sharp), _SHARP_SAMPLES_PER_FALL)
+        resolved = trials.loglik(settings, sharp, _SHARP_SAMPLES_PER_FALL)
         return followed + _SHARP_WEIGHT / len(record.centre) * resolved
 
     free = {name: ladder for name, ladder in ladders.items() if name not in fixed}

@@ -21,7 +21,7 @@ _LAG_GROWTH = 1.2
 # Samples are interpolated only if their fourth difference has under this share of the variance
 # that it has for an alternating sign. White noise has 0.27, and a chaotic map about as much.
 _SMOOTH_BELOW = 0.06
-_SPECTRUM_BANDS = 16
+_ORDERS = (2, 4, 8, 16)  # of the differences that show white noise; gaps may leave only low ones
 
 
 class CleanRecord(NamedTuple):
@@ -46,18 +46,21 @@ class CleanRecord(NamedTuple):
     @property
     def smooth(self) -> bool:
         """Whether the samples are dense enough to say what lies between them."""
-        fourth = np.diff(self.at(np.arange(len(self.z))), 4, axis=0)[self.known[2:-2]]
-        return bool((fourth.var(axis=0) / 4**4 < _SMOOTH_BELOW).all())
+        return bool((self._differences(4) / 4**4 < _SMOOTH_BELOW).all())
 
     @property
     def white_share(self) -> Array:
-        """(d,): the most of the variance that can be white noise, by the spectrum's lowest band."""
-        filled = np.where(self.known[:, None], self.at(np.arange(len(self.z))), np.nan)
-        filled = filled[self.known]
-        window = np.hanning(len(filled))[:, None]
-        power = np.abs(np.fft.rfft(filled * window, axis=0)) ** 2 / (window**2).sum()
-        bands = np.array_split(power, min(_SPECTRUM_BANDS, len(power) // _SPECTRUM_BANDS))
-        return np.min([band.mean(axis=0) for band in bands], axis=0)
+        """(d,): the most of the variance that can be white noise.
+
+        The k-th difference multiplies its variance by C(2k, k), and removes ever more of the rest.
+        """
+        return np.min([self._differences(k) / math.comb(2 * k, k) for k in _ORDERS], axis=0)
+
+    def _differences(self, order: int) -> Array:
+        """(d,): the mean square of each channel's differences; ∞ where gaps leave none."""
+        squares = np.diff(self.z, order, axis=0) ** 2
+        count = np.isfinite(squares).sum(axis=0)
+        return np.where(count, np.nansum(squares, axis=0) / count.clip(1), np.inf)
 
 
 def clean_record(clean: ArrayLike) -> CleanRecord:

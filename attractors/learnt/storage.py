@@ -80,7 +80,7 @@ def _checked(arrays: Mapping[str, NDArray[np.generic]]) -> Stored:
     shapes = [(dim,)] * 2 + [(cells, knots, dim)] * 2 + [(cells, entries)] * 2
     if [table.shape for table in own.values()] != shapes or not min(cells, knots - 1, dim) > 0:
         raise ValueError("its tables differ in shape")
-    if not all(np.isfinite(part).all() for part in (*own.values(), leg, memory, dt)):
+    if not all(np.isfinite(part).all() for part in (*own.values(), np.array([leg, memory, dt]))):
         raise ValueError("it holds a number that is not finite")
     if not (min(leg, memory, dt, own["scale"].min(), own["widths"].min()) > 0 and 0 < restart < 1):
         raise ValueError("a time, a scale or a probability is out of range")

@@ -44,7 +44,7 @@ class Learnt(SDE, ABC):
     def f(self) -> NoReturn:  # type: ignore[override]
         raise ValueError("this needs an SDE's equations, and a learnt chain has none")
 
-    G = f  # type: ignore[assignment]
+    G = f
 
     @property
     def _dynamics(self) -> Hashable:

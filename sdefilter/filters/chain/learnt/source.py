@@ -61,7 +61,7 @@ class StoredChain(Learnt):
     def __init__(self, tables: Chain, names: Sequence[str] | None = None) -> None:
         digest = hashlib.sha256()
         for part in tables:
-            digest.update(np.ascontiguousarray(part))
+            digest.update(np.asarray(part).tobytes())
         law = Samples(tables.centre + tables.scale * tables.means[:, 0])
         super().__init__(names, law, digest.hexdigest()[:16])
         self._set(tables=tables)
