@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 FLOORS ?= .venv-floors
 
-.PHONY: demo test lint floors
+.PHONY: docs demo test lint floors
 
 $(VENV)/installed: pyproject.toml
 	$(PYTHON) -m venv $(VENV)
@@ -22,6 +22,12 @@ lint: $(VENV)/installed
 	$(BIN)/mypy
 	$(BIN)/mypy tests/typed_script.py
 	$(BIN)/lint-imports
+
+# The manual as a site: open build/docs/index.html.
+docs: $(VENV)/installed
+	rm -rf build/docs
+	$(BIN)/sphinx-build --quiet --fail-on-warning --fresh-env --conf-dir docs/_site \
+		--doctree-dir build/doctrees . build/docs
 
 # The oldest versions that pyproject.toml allows, on tests that between them use every dependency.
 floors:

@@ -5,6 +5,7 @@ from attractors.learnt.chain import EquivalentChain, equivalent_chain, load_chai
 from attractors.lyapunov import lyapunov_spectrum
 from attractors.measures import Statistics, escaped_at, statistics
 from attractors.systems import chua, double_well, lorenz, rossler
+from sdefilter._version import __version__ as __version__
 
 __all__ = [
     "EquivalentChain",

@@ -60,7 +60,7 @@ def chua(
     """Chua's circuit: f = (β₁(x₂ − x₁) − α h(x₁), β₂(x₁ − x₂) + β₄x₃, −β₃x₂).
 
     Noise can push a path out of the attractor's basin, and it then spirals outwards for ever. The
-    drift is NaN beyond |x₁| = 1000, so such a run is reported as failed; `escaped_at` dates it.
+    drift is NaN beyond x₁ = ±1000, so such a run is reported as failed; `escaped_at` dates it.
 
     Parameters
     ----------
@@ -68,7 +68,7 @@ def chua(
         As for `lorenz`.
     alpha, beta1, beta2, beta3, beta4 : float
     m0, m1 : float
-        Slopes of the diode's characteristic h inside and outside |x₁| = 1.
+        Slopes of the diode's characteristic h inside and outside x₁ = ±1.
     """
     params = {"alpha": alpha, "beta1": beta1, "beta2": beta2, "beta3": beta3, "beta4": beta4}
     return _attractor(_chua, eps, params | {"m0": m0, "m1": m1}, (0.7, 0.0, 0.0), normalised)

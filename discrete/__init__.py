@@ -27,6 +27,7 @@ from discrete.maps import (
     ukf,
 )
 from discrete.plots.sets import plot_sets
+from sdefilter._version import __version__ as __version__
 
 __all__ = [
     "Ellipsoid",

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING
 
 from sdefilter import _moved
 from sdefilter._driver.estimation import Stream, estimate, smooth
+from sdefilter._version import __version__ as __version__
 from sdefilter.checks import run_generators
 from sdefilter.errors import FilterWarning
 from sdefilter.filters.protocol import Block, Filter, Output, Posterior

@@ -4,10 +4,10 @@ import argparse
 import re
 from argparse import ArgumentParser, Namespace
 from collections.abc import Callable
-from importlib.metadata import version
 from pathlib import Path
 from typing import NoReturn
 
+from sdefilter import __version__
 from sdefilter.cli import commands, demo, fitting, inputs, models, show, study
 from sdefilter.model.input import HOLDS
 
@@ -22,7 +22,7 @@ class _Parser(ArgumentParser):
 def build_parser() -> ArgumentParser:
     """A parser whose result holds the function to run in `command`."""
     parser = _Parser(prog="sdefilter", description="Recover weak signals from noise.")
-    parser.add_argument("--version", action="version", version=version("sdefilter"))
+    parser.add_argument("--version", action="version", version=__version__)
     group = parser.add_subparsers(required=True, metavar="COMMAND")
 
     def command(

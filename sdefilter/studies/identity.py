@@ -21,6 +21,7 @@ from numpy.typing import ArrayLike
 
 from sdefilter._compile.symbolic import Callback
 from sdefilter._numerics.arrays import Array
+from sdefilter._version import __version__
 from sdefilter.errors import PACKAGES
 from sdefilter.filters.protocol import Filter
 from sdefilter.model import SDE, Density, Model
@@ -52,7 +53,7 @@ def changed_options(value: object) -> dict[str, object]:
 
 def release() -> str:
     """The name and version of this package."""
-    return f"sdefilter {importlib.metadata.version('sdefilter')}"
+    return f"sdefilter {__version__}"
 
 
 def versions() -> str:

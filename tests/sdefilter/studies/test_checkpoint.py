@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-import importlib.metadata
 import json
 import math
 import types
@@ -58,10 +57,10 @@ def test_the_first_format_refuses_another_study(name, other, tmp_path):
 
 
 def test_a_later_release_resumes_and_says_who_made_each_block(tmp_path, monkeypatch):
-    first, then = sweep(checkpoint=tmp_path), importlib.metadata.version("sdefilter")
+    first, then = sweep(checkpoint=tmp_path), sf.__version__
     assert "resumed" not in first.attrs
     (tmp_path / "block-1.json").write_text('{"nmse": [[1.0]]}')
-    monkeypatch.setattr(importlib.metadata, "version", lambda name: "9.0")
+    monkeypatch.setattr("sdefilter.studies.identity.__version__", "9.0")
     with pytest.warns(sf.FilterWarning, match=rf"with 1 block\(s\) made by sdefilter {then}\. "):
         sweep(checkpoint=tmp_path)
     monkeypatch.setattr(blocks, "score_block", lambda *_: pytest.fail("computed again"))
