@@ -21,7 +21,6 @@ exclude_patterns = [".*", "build"]
 myst_enable_extensions = ["dollarmath"]
 myst_dmath_double_inline = True
 myst_heading_anchors = 4
-smartquotes = False  # it would turn the "--" of a flag into a dash
 html_math_renderer = "mathml"
 
 default_role = "py:obj"  # `name` in a docstring is a link if the name is public
@@ -41,6 +40,7 @@ html_title = f"sdefilter {release}"
 html_static_path = ["manual.css"]
 html_css_files = ["manual.css"]
 html_copy_source = False
+html_show_search_summary = False  # a page opened as a file may not fetch the others
 
 # The side bar. A page that is missing here fails the build.
 navigation = {

@@ -6,14 +6,13 @@ linked source file a page, and links the list of public names to their docstring
 
 import inspect
 import posixpath
-import re
 import shutil
 from collections.abc import Iterator
 from html import escape
 from pathlib import Path
 
 from docutils import nodes
-from latex2mathml.converter import convert
+from math_core import LatexError, LatexToMathML
 from sphinx import addnodes
 from sphinx.application import Sphinx
 from sphinx.util import logging
@@ -40,12 +39,12 @@ def add_navigation(app: Sphinx, page: str, source: list[str]) -> None:
 
 def write_formula(writer: HTML5Translator, node: nodes.math | nodes.math_block) -> None:
     block = isinstance(node, nodes.math_block)
-    # The converter knows the environment under the name that has no use inside $$.
-    latex = node.astext().replace("{aligned}", "{align*}")
-    mathml = convert(latex, display="block" if block else "inline")
-    if unknown := re.findall(r"\\[A-Za-z]+", mathml):  # it passes these through as text
-        logger.warning("a formula has unknown commands: %s", " ".join(unknown), location=node)
-    writer.body.append(f'<div class="formula">{mathml}</div>' if block else mathml)
+    try:
+        mathml = LatexToMathML().convert_with_local_state(node.astext(), displaystyle=block)
+    except LatexError as error:
+        logger.warning("a formula cannot be read: %s", error, location=node)
+    else:
+        writer.body.append(f'<div class="formula">{mathml}</div>' if block else mathml)
     raise nodes.SkipNode
 
 
