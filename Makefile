@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 FLOORS ?= .venv-floors
 
-.PHONY: docs demo test lint floors
+.PHONY: docs demo quick test lint floors
 
 $(VENV)/installed: pyproject.toml
 	$(PYTHON) -m venv $(VENV)
@@ -13,8 +13,21 @@ $(VENV)/installed: pyproject.toml
 demo: $(VENV)/installed
 	$(BIN)/sdefilter demo
 
+# Each worker takes its own half of the tests, so that they seldom compile the same code at once.
+PYTEST := $(BIN)/pytest --numprocesses 2 --dist worksteal
+
+# The tests that matter most: the reference, each family's steps, and what earlier releases stored.
+QUICK := tests/released tests/test_layout.py tests/discrete/maps \
+	$(addprefix tests/sdefilter/, model files test_estimation.py test_simulation.py \
+	studies/test_fitting.py studies/test_sweeping.py filters/grid/test_grid.py \
+	filters/grid/test_kushner.py filters/chain/test_passes.py filters/moments \
+	filters/ensemble/test_ensemble_steps.py filters/test_projection.py)
+
+quick: $(VENV)/installed
+	$(PYTEST) --quiet $(QUICK)
+
 test: $(VENV)/installed
-	$(BIN)/pytest --numprocesses 2
+	$(PYTEST)
 
 lint: $(VENV)/installed
 	$(BIN)/ruff check .

@@ -18,6 +18,7 @@ from sdefilter._compile.kernel import call
 from sdefilter._numerics.arrays import Array, Singles
 from sdefilter._numerics.circular import wrapped
 from sdefilter._numerics.linalg import cholesky
+from sdefilter._numerics.reductions import log_of_positive
 from sdefilter.filters.chain.tables import Chain, Measurement
 from sdefilter.model.noise import log_likelihood
 
@@ -262,7 +263,7 @@ def _kalman(sample: _Linearised, u: Residuals) -> Array:
             inverse[i] = 1 / S[i]
             sharpness[i] += S[i] - 1
         for i in range(m):
-            log_p[i] -= 0.5 * (nu[a, i] ** 2 * inverse[i] + _log(S[i]))
+            log_p[i] -= 0.5 * (nu[a, i] ** 2 * inverse[i] + log_of_positive(S[i]))
         for b in range(dim):
             for i in range(m):
                 u.mean[b, i] += PH[b, i] * inverse[i] * nu[a, i]
@@ -273,19 +274,6 @@ def _kalman(sample: _Linearised, u: Residuals) -> Array:
                 for i in range(m):
                     u.cov[b, c, i] -= PH[b, i] * PH[c, i] * inverse[i]
     return sharpness
-
-
-@compiled(inline=True)
-def _log(value: float) -> float:
-    """log of a positive number, to 1e-12. The library's does not vectorise."""
-    # value = 2ᵏ f with f from √½ to √2, and log f = 2 artanh s for s = (f − 1) / (f + 1).
-    bits = np.float64(value).view(np.int64)
-    k = (bits - 0x3FE6A09E667F3BCD) >> 52  # less the bits of √½
-    f = np.int64(bits - (k << 52)).view(np.float64)
-    s = (f - 1) / (f + 1)
-    q = s * s
-    series = 1 + q * (1 / 3 + q * (1 / 5 + q * (1 / 7 + q * (1 / 9 + q * (1 / 11 + q / 13)))))
-    return float(np.int32(k) * math.log(2) + 2 * s * series)
 
 
 @compiled(linked=True)

@@ -52,7 +52,8 @@ class Kept(NamedTuple):
         """Those of some samples. The masses are copied if that frees most of their memory."""
         offsets, *rest = (column[start:stop] for column in self[1:])
         masses = self.masses[offsets[0] : offsets[-1] + self.sizes[stop - 1]]
-        room = self.masses if self.masses.base is None else self.masses.base
+        owner = self.masses.base  # bytes, if this was unpickled
+        room = owner if isinstance(owner, np.ndarray) else self.masses
         masses = masses.copy() if 2 * masses.size < room.size else masses
         return Kept(masses, offsets - offsets[0], *rest)
 

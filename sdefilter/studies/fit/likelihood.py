@@ -89,7 +89,7 @@ def likelihood(
     model, t, y, free, t0, threads
         As for `fit`.
     method : str or Filter
-        "auto" is the Kalman filter for a linear model, the grid for one state or a map, and
+        "auto" is the Kalman filter for a linear model, the grid for one state or a small map, and
         otherwise particles.
     rng : int or Generator, optional
         For a method that draws random numbers. Each vector gets its own, and the same each time.

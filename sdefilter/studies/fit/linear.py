@@ -17,6 +17,7 @@ from scipy import linalg, optimize
 from sdefilter._numerics.arrays import Array
 from sdefilter._numerics.clock import Clock
 from sdefilter.filters.wiener import kalman
+from sdefilter.studies.fit.even_mesh import EvenMesh
 
 _FREE_PARAMETERS = 4  # as many as `calibrate` finds; each further one is charged a nat
 _MOST_STATES = 10
@@ -24,7 +25,6 @@ _MOST_ITERATIONS, _NATS_TOLERANCE = 25, 0.05  # of one search, which a smaller g
 # On the logarithms of the noise's deviation and of a decay, in units of the record's deviation and
 # step. They keep a clean record and a pure tone within the precision of the Kalman filter.
 _LOG_NOISE, _LOG_DECAY = (-12.0, 3.0), (-20.0, 5.0)
-_MOST_CELLS_PER_SAMPLE = 8  # in the even grid on which irregular samples are transformed
 _PHASES = np.exp(0.5j * np.pi * np.arange(4))  # tried for a new mode, as it interferes with the old
 
 
@@ -129,10 +129,9 @@ def _proposals(record: _Record, model: _Linear) -> Iterator[tuple[int, float, li
 
 def _transform(dt: Array, values: Array) -> tuple[float, NDArray[np.complex128]]:
     """Σₖ vₖ exp(−iω tₖ) for ω above 0, with each time rounded to a grid; and the spacing of ω."""
-    t = np.cumsum(dt)
-    cell = max(1.0, t[-1] / (_MOST_CELLS_PER_SAMPLE * len(t)))
-    gridded = np.array([np.bincount(np.rint(t / cell).astype(int), own) for own in values.T]).T
-    return 2 * np.pi / (cell * len(gridded)), np.fft.rfft(gridded, axis=0)[1:]
+    mesh = EvenMesh.of(np.cumsum(dt))
+    sums = mesh.sums(values)
+    return 2 * np.pi / (mesh.step * len(sums)), np.fft.rfft(sums, axis=0)[1:]
 
 
 def _mode_parameters(order: int, rate: complex, c: Array, b: Array) -> Array:

@@ -46,7 +46,7 @@ def fit(
         Parameters of the SDE or the sensor; "noise_variance", or "noise_variance[0]" for that of
         one output; and "x0" for the initial state, or "x0[0]" for one of its components.
     method : str or Filter
-        "auto" is the Kalman filter for a linear model, and the grid for one state or a map.
+        "auto" is the Kalman filter for a linear model, and the grid for one state or a small map.
         Otherwise it is "ukf" if particles confirm its likelihood, and particles if they do not.
     bounds : dict, optional
         (lower, upper) by name; None leaves an end open.

@@ -25,6 +25,7 @@ from sdefilter.filters.protocol import Block, Filter, Output
 from sdefilter.filters.registry import resolve
 from sdefilter.model import Model, Prior, Samples
 from sdefilter.model.sde import ByValue
+from sdefilter.model.units import TIME_SCALE
 from sdefilter.simulation.problem import Problem
 from sdefilter.simulation.stationary import law_and_cautions
 from sdefilter.studies.fit.parameters import Bounds, Free, Parameters, free_parameters
@@ -36,7 +37,7 @@ _MOST_SLOWDOWN, _LEAST_SECONDS = 30, 1.0
 # Some tens of the fastest time scale, in which an attractor draws nearby states in. At most half
 # the record's length is spent on it.
 _SPIN_UP_STEPS = 200
-# A learnt chain that passes over no cell has a smooth likelihood.
+# A learnt chain that passes over no cell has a smooth likelihood, except in its time scale.
 _EVERY_CELL = 1e-10
 _PIECE = 4096  # samples between checks of the time
 
@@ -162,7 +163,7 @@ def set_up(
     problem = Problem(first)
     problem.check_samples(t, y)
     problem.require_inputs(t0, t, y)
-    chosen, spin_up = _filter(method, problem), 0.0
+    chosen, spin_up = _filter(method, problem, parameters), 0.0
     if prior and model.sde.autonomous and isinstance(chosen, Particle) and not parameters.states:
         with collect_cautions():
             step = problem.stepper(t0).step
@@ -178,12 +179,11 @@ def _default_prior(model: Model) -> Prior:
         return Problem(model).prior
 
 
-def _filter(method: Method, problem: Problem) -> Filter:
+def _filter(method: Method, problem: Problem, parameters: Parameters) -> Filter:
     """That of `estimate`, but no chain: each set of parameters would need its own."""
     if problem.sde.learnt:
-        return resolve(
-            Grid(tolerance=_EVERY_CELL) if method in ("auto", "grid") else method, problem
-        )
+        smooth = method in ("auto", "grid") and TIME_SCALE not in parameters.names
+        return resolve(Grid(tolerance=_EVERY_CELL) if smooth else method, problem)
     chained = problem.dim > 1 and not problem.sde.discrete_time
     exact = problem.linear and problem.normal_noise
     if method == "auto" and chained and not exact:

@@ -13,6 +13,7 @@ import numpy as np
 
 from sdefilter._numerics.arrays import Array, Integers
 from sdefilter.filters.wiener.spectrum import Spectrum
+from sdefilter.studies.fit.even_mesh import EvenMesh
 
 # The relative width of a band of frequencies, and the spacing of the time scales that are tried.
 _RESOLUTION = 0.01
@@ -28,8 +29,6 @@ _ALIASES = 2
 # A further peak over the time scale is worth trying if it stands out by the first, in nats, and
 # falls short of the best by less than the second plus the third times what that gains over noise.
 _PROMINENCE, _SHORTFALL, _SHARE_OF_GAIN, _MOST_GUESSES = 2.0, 5.0, 0.1, 3
-# Irregular times are rounded to a mesh, which may have this many times more points than samples.
-_MOST_EMPTY = 16
 
 
 class _Cumulative(NamedTuple):
@@ -78,22 +77,16 @@ def _bands(t: Array, y: Array) -> _Bands:
     """Of `y` (T, m), with zeros in its gaps."""
     from scipy.signal.windows import tukey
 
-    gaps = np.diff(t)
-    step = max(np.median(gaps[gaps > 0]), np.ptp(t) / (_MOST_EMPTY * len(t)))
-    places = np.rint((t - t[0]) / step).astype(int)
-    z, size = (y - np.nanmean(y, axis=0)) / np.nanstd(y, axis=0), places[-1] + 1
-    taper, power, filled = tukey(size, _TAPER), [], []
-    for column in z.T:
-        seen = ~np.isnan(column)
-        sums, counts = (np.bincount(places[seen], w, size) for w in (column[seen], None))
-        power.append(np.abs(np.fft.rfft(taper * sums)[1:]) ** 2 / (taper**2 @ counts))
-        filled.append(counts.sum() / size)
+    mesh, z = EvenMesh.of(t), (y - np.nanmean(y, axis=0)) / np.nanstd(y, axis=0)
+    sums, seen = mesh.sums(np.nan_to_num(z)), mesh.sums(np.isfinite(z).astype(float))
+    size, taper = len(sums), tukey(len(sums), _TAPER)
+    power = np.abs(np.fft.rfft(taper[:, None] * sums, axis=0)[1:]) ** 2 / (taper**2 @ seen)
     steps = np.arange(0, np.log(size // 2), _RESOLUTION)
     firsts = np.unique(np.exp(steps).astype(int)) - 1
     edges = np.append(firsts, size // 2)
     counts = np.diff(edges)
-    mean = np.add.reduceat(np.transpose(power), firsts) / counts[:, None]
-    return _Bands((edges + 0.5) / size, counts, mean + _FLOOR, step, np.array(filled))
+    mean = np.add.reduceat(power, firsts) / counts[:, None]
+    return _Bands((edges + 0.5) / size, counts, mean + _FLOOR, mesh.step, seen.mean(axis=0))
 
 
 def _expected(spectrum: _Cumulative, bands: _Bands, time_scale: float) -> Array:

@@ -16,6 +16,7 @@ from sdefilter._numerics.arrays import Array
 from sdefilter.errors import collect_cautions
 from sdefilter.filters.ensemble import Particle
 from sdefilter.filters.registry import filter_class
+from sdefilter.model.units import TIME_SCALE
 from sdefilter.simulation.problem import Problem
 from sdefilter.studies.fit.iterated import iterated_filtering
 from sdefilter.studies.fit.objective import Objective
@@ -39,6 +40,7 @@ _FURTHER_ROUNDS, _BOUND_VARIANCE = 5, 1e-3
 _PRECISE, _REPEATS = 4, 4
 # Of several starts of a deterministic search, the best goes on after this many gradients each.
 _TRIAL_GRADIENTS = 8
+_FIRST_ERROR = 0.25  # a first guess at a standard error, as a share of how far off a start may be
 # A Gaussian filter that has not converged in so many evaluations for each parameter is rough.
 _GAUSSIAN_EVALUATIONS = 80
 # It is checked this many standard errors from its peak. If that is one standard error off, the true
@@ -57,11 +59,7 @@ def find_peak(
     `chosen` says that the filter's options are the user's own, and `auto` that no filter is.
     """
     if objective.method.deterministic:
-        if len(starts) == 1:
-            return _local_peak(objective, starts[0], trials)
-        most = _TRIAL_GRADIENTS * (len(widths) + 1)
-        best = max((search(objective, own, trials, most) for own in starts), key=lambda p: p.loglik)
-        return best if trials.used == trials.budget else _local_peak(objective, best.u, trials)
+        return _smooth_peak(objective, starts, widths, trials)
     count = _PARTICLE_STEPS / objective.y[..., 0].size
     particles = Particle(
         n=int(np.clip(count, _FEWEST_PARTICLES, _MOST_PARTICLES)), jitter=_JITTERS[1]
@@ -85,6 +83,28 @@ def find_peak(
         return _beside_rivals(peak, [own.mean for own in (best, *others)], trials)
     except Spent:
         return Peak(objective, u, math.nan, np.full((len(u),) * 2, np.nan), trials.spent)
+
+
+def _smooth_peak(objective: Objective, starts: Array, widths: Array, trials: Trials) -> Peak:
+    """That of a deterministic filter."""
+    if objective.model.sde.learnt and TIME_SCALE in objective.parameters.names:
+        return _stepped_peak(objective, starts, widths, trials)
+    if len(starts) == 1:
+        return _local_peak(objective, starts[0], trials)
+    most = _TRIAL_GRADIENTS * (len(widths) + 1)
+    best = max((search(objective, own, trials, most) for own in starts), key=lambda p: p.loglik)
+    return best if trials.used == trials.budget else _local_peak(objective, best.u, trials)
+
+
+def _stepped_peak(objective: Objective, starts: Array, widths: Array, trials: Trials) -> Peak:
+    """A learnt chain's likelihood steps whenever the time scale takes a sample from leg to leg."""
+    u = starts[0]
+    try:
+        u = starts[np.argmax(trials.logliks(objective, starts))]
+    except Spent:
+        return Peak(objective, u, math.nan, np.full((len(u),) * 2, np.nan), trials.spent)
+    peak = noisy_peak(objective, u, np.diag(_FIRST_ERROR * widths) ** 2, trials)
+    return peak._replace(loglik=objective.evaluate(objective.parameters.values(peak.u)))
 
 
 def _random_peak(

@@ -59,6 +59,16 @@ def test_a_further_parameter_and_a_map():
     assert found.beats_linear and abs(found.gain_over_linear) < 1  # it is that model
 
 
+def test_a_learnt_chain():
+    source = sf.Model(OSCILLATOR, NOISE)
+    clean = sf.simulate(OSCILLATOR, np.arange(1000) * 0.4, rng=1).x[:, 0]
+    chain = attractors.equivalent_chain(clean, 0.4, delays=4, lag=2, neighbours=5, mixing=0.2)
+    t, y, _, true = record(source, np.arange(300) * 0.4, 1e-3, 0.2, 1.0, 0)
+    found = sf.calibrate(sf.Model(chain, NOISE), t, y, rng=0)
+    found.params["scale"] = abs(found.params["scale"])  # the source is symmetric
+    assert_found(found, true)
+
+
 @pytest.mark.filterwarnings("ignore:.*(did not converge|contradicts)")
 def test_it_says_when_a_linear_model_is_as_good():
     t, decay = np.arange(3000) * 0.05, sf.Model(sf.SDE(lambda x, t: -x, 1.0), sf.Sensor(snr_db=3))
