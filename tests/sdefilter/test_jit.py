@@ -122,7 +122,9 @@ import numpy as np
 from sdefilter._compile.interruption import poll
 from sdefilter._compile.jit import compiled
 from sdefilter._compile.linking import borrowed
+from sdefilter._compile.packs import lane_sum, packed
 from sdefilter._compile.panels import dense_panel
+from sdefilter._compile.workspace import carve
 @compiled(linked=True)
 def first(arrays):
     poll()
@@ -132,6 +134,10 @@ def product(arrays):
     dense_panel(arrays[0], 0, arrays[1], 0, arrays[1], 0, 7)
     return first(borrowed(arrays))
 total = product((np.empty(16), np.ones(7 * 16)))
+@compiled(lean=True)
+def second_pack(memory):
+    return lane_sum(packed(carve(carve(memory, (3,))[1], (8,))[0])[0])
+lean_total = second_pack(np.arange(16.0))
 """
 
 
@@ -146,12 +152,14 @@ total = product((np.empty(16), np.ones(7 * 16)))
         ),
         ("_load_overload _save_overload magic_tuple _shared_module", 2),
         ("_cache _optimize_final_module no_cpython_wrapper targetoptions", 1),
+        ("_nrt", 1),
     ],
-    ids=["imports", "methods", "hooks"],
+    ids=["imports", "methods", "hooks", "counting"],
 )
 def test_without_the_private_parts_of_numba(install, words, features_lost):
-    script = RENAMED.format("|".join(words.split())) + SCRIPT + "print(total)"
-    assert printed(start(install, script)) == pytest.approx([-1] * features_lost + [1.5, 0, 7])
+    script = RENAMED.format("|".join(words.split())) + SCRIPT + "print(total, lean_total)"
+    expected = [-1] * features_lost + [1.5, 0, 7, sum(range(8, 16))]
+    assert printed(start(install, script)) == pytest.approx(expected)
 
 
 def test_the_series_logarithm_is_the_librarys():
