@@ -23,6 +23,7 @@ STATUS = np.dtype(
         ("unresolved", np.bool_),  # the density was too sharp for the most nodes
         ("extrapolated", np.bool_),  # the posterior lay outside the predicted density's box
         ("undefined", np.bool_),  # the SDE was NaN over a noticeable part of the density
+        ("strayed", np.bool_),  # the mean was beyond a barrier that the state cannot cross
     ],
     align=True,
 )

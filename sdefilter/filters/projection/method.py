@@ -13,6 +13,7 @@ from sdefilter._compile.packs import LANES
 from sdefilter._compile.workspace import workspace
 from sdefilter._numerics.arrays import Array
 from sdefilter.filters.projection import family, record
+from sdefilter.filters.projection.barriers import find_barriers
 from sdefilter.filters.projection.basis import Basis, make_basis, to_hermite
 from sdefilter.filters.projection.density import PolynomialDensity
 from sdefilter.filters.projection.family import ExponentialDensity
@@ -42,6 +43,8 @@ _CAUTIONS = {
     "likelihood and its pull on the estimate are extrapolated",
     "undefined": "the density spills over to where the SDE is undefined, so it is a rough "
     "fit; filter a variable without that edge, such as log x",
+    "strayed": "the mean passed a level that the state cannot cross, and the density was moved "
+    "back, so it is a rough fit; use the particle filter, or a variable without that edge",
 }
 
 
@@ -50,6 +53,8 @@ class _Run:
     """The state of one run."""
 
     density: ExponentialDensity
+    bounds: Array
+    """Those of `find_barriers`, which are the same for every run."""
     step: float = np.inf
     """The integration step to try next; NaN once the run has failed."""
 
@@ -134,6 +139,7 @@ class Projection(Filter):
             x, w = prior.quadrature()
             means, w, margin = x[w > 0].T, w[w > 0], _PRIOR_MARGIN
             covs = np.zeros((dim * dim, len(w)))
+        bounds = find_barriers(problem.sde, means, covs)
         log_w, standard = np.log(w / w.max()), np.eye(dim, dim + 1)
         family.set_standard_normal(basis, density.theta)
         # Weightless copies of the last point fill the last pack.
@@ -142,15 +148,17 @@ class Projection(Filter):
         w, log_w = np.pad(w, (0, len(filled) - len(w))), log_w[filled]
         with workspace(_memory_needed(problem, basis, density, len(w))) as memory:
             project_mixture(basis, density, means, covs, w, log_w, standard, margin, memory)
-        return [_Run(copy.deepcopy(density)) for _ in rngs]
+        return [_Run(copy.deepcopy(density), bounds) for _ in rngs]
 
     def advance(self, problem: Problem, state: list[_Run], block: Block, out: Output) -> None:
         sde, basis = problem.sde, make_basis(problem.dim, self.order)
         kernel = runge_kutta_step(sde.f, sde.G, sde.x, problem.param_symbols)
         tolerance = self.tolerance or (_LINEAR_TOLERANCE if sde.linear else _TOLERANCE)
         breakpoints = problem.breakpoints.before(block.t, block.dt)
-        longest = float(self.step or np.inf)
-        dynamics = Dynamics(kernel.address, problem.p, float(tolerance), breakpoints, longest)
+        longest, bounds = float(self.step or np.inf), state[0].bounds
+        dynamics = Dynamics(
+            kernel.address, problem.p, float(tolerance), breakpoints, longest, bounds
+        )
         history = _blank_history(state[0].density, out)
         sensor, noise, kept = problem.sensor.address, problem.noise, history.densities
         with workspace(_memory_needed(problem, basis, state[0].density)) as memory:

@@ -27,6 +27,7 @@ from sdefilter._numerics.arrays import Array
 from sdefilter._numerics.runge_kutta import runge_kutta
 from sdefilter.filters.projection import affine, quadrature
 from sdefilter.filters.projection.affine import POINT_WIDTH, Affine
+from sdefilter.filters.projection.barriers import bring_back
 from sdefilter.filters.projection.basis import Basis
 from sdefilter.filters.projection.family import ExponentialDensity
 from sdefilter.filters.projection.matching import project_mixture
@@ -65,6 +66,8 @@ class Dynamics(NamedTuple):
     breakpoints: Array
     """The times within the block at hand that no step may cross."""
     longest_step: float
+    bounds: Array
+    """(2, d) the barriers that the state keeps within."""
 
 
 def _moment_equations(
@@ -232,6 +235,7 @@ def predict(
     gaussian_z, memory = carve(memory, density.frame.shape)
     while left > 0:
         nodes, mixture, spare = _point_masses(basis, density, gaussian_z, memory)
+        status["strayed"] |= bring_back(dynamics.bounds, mixture[:dim], nodes.w)
         moved, spare = carve(spare, mixture.shape)
         skew = 0.0
         while left > 0 and skew < _SKEW_TO_PROJECT * tolerance:

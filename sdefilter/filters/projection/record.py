@@ -44,6 +44,7 @@ def filter_run(
     status, kept, p = density.status[0], history.densities, dynamics.p
     for k in range(len(block.t)):
         status["unresolved"] = status["extrapolated"] = status["undefined"] = False
+        status["strayed"] = False
         t, y, loglik = block.t[k], block.y[run, k], 0.0
         for i in range(leg_count(dynamics.breakpoints, t, block.dt[k])):
             end, length = leg(dynamics.breakpoints, t, block.dt[k], i)

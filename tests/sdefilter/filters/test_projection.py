@@ -5,6 +5,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import sdefilter as sf
+from sdefilter.filters.projection.barriers import find_barriers
 from tests import posteriors
 from tests.oracles import kalman, linear_case
 from tests.van_der_pol import STEP, VAN_DER_POL, exact_posterior
@@ -109,6 +110,40 @@ def test_on_lorenz_order_four_is_nearer_the_exact_posterior_than_order_two():
     t, y, mean, std = (part[:100] for part in record)
     two, four = (sf.estimate(model, t, y, sf.Projection(order)).mean for order in (2, 4))
     assert (posteriors.error(four - mean, std) < posteriors.error(two - mean, std)).all()
+
+
+@pytest.mark.filterwarnings("ignore:.*too sharp for the quadrature")
+def test_on_rossler_a_fit_that_strays_below_zero_is_brought_back():
+    model, *record = posteriors.load("rossler", -10)[:5]
+    t, y, mean, std = (part[:150] for part in record)
+    with pytest.warns(sf.FilterWarning, match="cannot cross"):
+        result = sf.estimate(model, t, y, "projection")
+    assert (posteriors.error(result.mean - mean, std) < 1).all()
+
+
+@pytest.mark.parametrize(
+    ("drift", "diffusion", "start", "expected"),
+    [
+        (lambda x, t: x - x**2, lambda x, t: x, 0.5, [0, np.inf]),
+        (lambda x, t: x - x**2, lambda x, t: x, -0.5, [-np.inf, 0]),
+        (lambda x, t: 0.3 - x, lambda x, t: x * (1 - x), 0.5, [0, 1]),
+        (lambda x, t: 1.3 - x, lambda x, t: x * (1 - x), 0.5, [0, np.inf]),  # it drifts through 1
+        (lambda x, t: x - x**2, lambda x, t: x, 0.01, [-np.inf, np.inf]),  # the prior is across 0
+        (lambda x, t: x - x**2, 1.0, 0.5, [-np.inf, np.inf]),
+        (lambda x, t: np.cos(t) - x, lambda x, t: x, 0.5, [-np.inf, np.inf]),
+    ],
+)
+def test_barriers_are_where_neither_noise_nor_drift_can_cross(drift, diffusion, start, expected):
+    bounds = find_barriers(sf.SDE(drift, diffusion), np.array([[start]]), np.array([[0.01**2]]))
+    assert bounds[:, 0].tolist() == expected
+
+
+def test_a_barrier_is_found_in_any_units():
+    def shifted(z, t):
+        return [-z[1], (0.2 + (0.9 + 2.9 * z[1]) * (z[0] - 5.7)) / 2.9]
+
+    bounds = find_barriers(sf.SDE(shifted, [1, 0]), np.zeros((2, 1)), np.zeros((4, 1)))
+    assert_allclose(bounds, [[-np.inf, -0.9 / 2.9], [np.inf, np.inf]])
 
 
 @pytest.mark.parametrize(
