@@ -64,3 +64,11 @@ def test_the_version_is_the_same_everywhere(capsys):
     cited = re.findall(r"^version: (.*)", (ROOT / "CITATION.cff").read_text(), re.M)
     printed = capsys.readouterr().out.strip()
     assert [attractors.__version__, discrete.__version__, printed, *cited] == [sf.__version__] * 4
+
+
+def test_the_gallery_has_every_example_and_no_stray_figure():
+    page = (ROOT / "docs/gallery.md").read_text(encoding="utf-8")
+    examples = {script.name for script in ROOT.glob("examples/[!_]*.py")}
+    assert set(re.findall(r"\(\.\./examples/(\w+\.py)\)", page)) == examples
+    figures = {figure.name for figure in ROOT.glob("docs/gallery/*")}
+    assert set(re.findall(r"\(gallery/(\w+\.png)\)", page)) == figures
