@@ -95,6 +95,8 @@ def _load_record(options: Namespace) -> records.Record:
 
 def compare(options: Namespace) -> int:
     """Score methods against a reference posterior on a record."""
+    from sdefilter.plots.many import height_of_strips
+
     output, figure = outputs.destinations(options, "compared", ".csv")
     record = _load_record(options)
     methods, reference = inputs.methods(options.methods), inputs.method(options.reference)
@@ -103,7 +105,8 @@ def compare(options: Namespace) -> int:
     result = reporting.comparison_in_file_units(result, record)
     write_csv(result.table.assign(reference_error=result.reference_error).reset_index(), output)
     print(f"{result}\nwrote {output}")
-    outputs.save_figure(result.plot(outputs.new_axes(3, 2.4))[0], figure)
+    axes = outputs.new_axes(3, height_of_strips(len(result.table)))
+    outputs.save_figure(result.plot(axes)[0], figure)
     return int(record.doubtful)
 
 

@@ -18,7 +18,7 @@ if TYPE_CHECKING:
 
 def sweep(options: Namespace) -> None:
     """Run the sweep of NMSE against SNR that a study file describes."""
-    from sdefilter.plots import plot_excess, plot_sweep
+    from sdefilter.plots import many, plot_excess, plot_sweep
 
     output, figure = outputs.destinations(options, "sweep", ".nc", ".csv")
     model, t, study = _load_study(options.file)
@@ -41,10 +41,15 @@ def sweep(options: Namespace) -> None:
         print(f"lost runs, whose record contradicted the filter\n{counts}")
     print(f"wrote {output}")
     first = dict.fromkeys(set(table.nmse.dims) - {"method", "snr_db"}, 0)
-    panels = [plot_sweep, plot_excess] if "excess" in table else [plot_sweep]
-    axes = outputs.new_axes(len(panels), 4.5)
-    for plot, ax in zip(panels, axes, strict=True):
-        plot(table.isel(first), ax).label_outer()
+    plots = [plot_sweep, plot_excess] if "excess" in table else [plot_sweep]
+    others = table.sizes["method"] - ("excess" in table)
+    crowded = many.are_many(others)
+    height = many.height_with_panels(others) if crowded else 4.5
+    axes = outputs.new_axes(len(plots), height, sharex=not crowded)
+    for plot, ax in zip(plots, axes, strict=True):
+        plot(table.isel(first), ax, panels=crowded)
+        if not crowded:
+            ax.label_outer()
     outputs.save_figure(axes[0], figure)
 
 

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from sdefilter import checks
+from sdefilter import _notebook, checks
 from sdefilter._driver.estimation import CountingStream, Method, Stream, estimate
 from sdefilter._numerics.arrays import Array, Integers
 from sdefilter._numerics.clock import Clock
@@ -35,7 +35,7 @@ if TYPE_CHECKING:
     import pandas
     import xarray
 
-    from sdefilter.plots.studies import AxesColumn
+    from sdefilter.plots.comparison import AxesColumn
 
 
 @dataclass(frozen=True, repr=False)
@@ -69,15 +69,26 @@ class Comparison:
 
     def plot(self, axes: "AxesColumn | None" = None) -> "AxesColumn":
         """Draw the three distances over time, on three axes; returns them."""
-        from sdefilter.plots.studies import plot_comparison
+        from sdefilter.plots.comparison import plot_comparison
 
         return plot_comparison(self, axes)
 
     def __repr__(self) -> str:
+        table = self.table.to_string(float_format="{:.4g}".format)
+        return f"{self._title}\n{table}\n{self._own_error}"
+
+    def _repr_html_(self) -> str:
+        header = ["method", *self.table.columns]
+        return _notebook.table(self._title, header, self.table.itertuples(), [self._own_error])
+
+    @property
+    def _title(self) -> str:
+        return f"{self.component} against {self.reference} (Hellinger not squared)"
+
+    @property
+    def _own_error(self) -> str:
         error = f"{self.reference_error:.2g} in the mean, {self.reference_std_error:.2g} in the std"
         return (
-            f"{self.component} against {self.reference} (Hellinger not squared)\n"
-            f"{self.table.to_string(float_format='{:.4g}'.format)}\n"
             f"the reference's own error: {'unknown' if np.isnan(self.reference_error) else error} "
             f"({self.reference_error_source})"
         )
@@ -115,6 +126,17 @@ def compare(
         Samples at the start that are not scored.
     instants : int
         At how many evenly spread samples the marginal densities are compared.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import sdefilter as sf
+    >>> well = sf.SDE(lambda x, t: 3.5 * x - 3 * x**3, diffusion=1.0)
+    >>> model = sf.Model(well, sf.Sensor(snr_db=-10))
+    >>> run = sf.simulate(model, np.arange(1000) * 0.01, rng=0)
+    >>> result = sf.compare(model, run.t, run.y, ["cumulant", "ekf"], instants=10)
+    >>> result.reference, result.table.mean_error.idxmin()
+    ('grid', 'cumulant')
     """
     import pandas
 
