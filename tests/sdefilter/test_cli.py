@@ -41,10 +41,11 @@ def record(tmp_path, monkeypatch):
 
 def test_demo(capsys):
     assert run("demo") == 0
-    grid, ekf = (
+    grid, ekf, lorenz = (
         float(row.split()[-1]) for row in capsys.readouterr().out.split("\n") if "NMSE" in row
     )
     assert grid < 0.5 * ekf
+    assert lorenz < 0.2  # the best filter of a 1-D equivalent has 0.204
     assert Path("demo.png").exists()
 
 
