@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any, cast
 import numpy as np
 from numpy.typing import ArrayLike
 
-from sdefilter import checks
+from sdefilter import _notebook, checks
 from sdefilter._numerics.arrays import Array, Booleans, Integers
 from sdefilter.errors import option
 from sdefilter.filters.protocol import Posterior, Signal
@@ -293,6 +293,10 @@ class Estimate:
             f"{'mean ' if runs else ''}loglik {np.mean(self.loglik):.6g}; "
             f"{f'{lost} lost, ' if lost else ''}{failed} failed)"
         )
+
+    def _repr_html_(self) -> str:
+        parts = _notebook.components(self.names, mean=self.mean, std=self.std)
+        return _notebook.summary(repr(self), parts)
 
 
 def samples_within(t: Array, window: Window) -> slice:

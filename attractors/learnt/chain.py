@@ -107,6 +107,21 @@ def equivalent_chain(
     -----
     FilterWarning
         If the record is short, or looks noisy.
+
+    Examples
+    --------
+    Learn from the start of a clean record, and filter a noisy copy of its end:
+
+    >>> import numpy as np
+    >>> import attractors
+    >>> import sdefilter as sf
+    >>> t = np.arange(2500) * 0.2
+    >>> x = sf.simulate(attractors.rossler(), t, rng=0).x[:, 0]
+    >>> chain = attractors.equivalent_chain(x[:2000], dt=0.2)
+    >>> y = x[2000:] + np.random.default_rng(1).normal(0, 5, 500)
+    >>> result = sf.estimate(sf.Model(chain, sf.Sensor(variance=25)), t[2000:], y)
+    >>> print(np.std(result.mean[:, 0] - x[2000:]) < 2.5)
+    True
     """
     record, dt = clean_record(clean), checks.number("dt", dt, above=0)
     names = checked_names(names, len(record.centre))

@@ -10,6 +10,7 @@ from scipy.linalg import pinv, qr
 from discrete.linear.driving import Breakdown, check_size, drive, run_index
 from discrete.linear.ellipsoid import Ellipsoid, confidence_level
 from discrete.linear.system import LinearSystem
+from sdefilter import _notebook
 from sdefilter._numerics.arrays import Array, Integers
 from sdefilter.checks import covariance, finite
 from sdefilter.model.priors import square_root
@@ -52,6 +53,10 @@ class KalmanEstimate:
         if self.mean.ndim == 3:
             return tuple(self.run(i).ellipsoids(radius) for i in range(len(self.mean)))
         return tuple(Ellipsoid(*each, radius) for each in zip(self.mean, self.cov, strict=True))
+
+    def _repr_html_(self) -> str:
+        title = f"KalmanEstimate of shape {self.mean.shape}; {np.sum(self.failed_at >= 0)} failed"
+        return _notebook.summary(title, _notebook.components(mean=self.mean, std=self.std))
 
 
 class KalmanRecursion:

@@ -23,6 +23,7 @@ from discrete.linear.polytope import (
     supporting_halfspaces,
 )
 from discrete.linear.system import LinearSystem
+from sdefilter import _notebook
 from sdefilter._numerics.arrays import Array, Booleans, Integers
 from sdefilter.checks import finite, integer
 from sdefilter.errors import caution, unknown
@@ -98,6 +99,10 @@ class SetEstimate:
     def __repr__(self) -> str:
         size = f"{' × '.join(map(str, self.inconsistent.shape))} sets in {self.dim}-D"
         return f"<{type(self).__name__}: {size}, guaranteed={np.all(self.guaranteed)}>"
+
+    def _repr_html_(self) -> str:
+        parts = _notebook.components(lower=self.lower, upper=self.upper)
+        return _notebook.summary(repr(self), parts)
 
     @cached_property
     def _flat(self) -> list[Polytope]:

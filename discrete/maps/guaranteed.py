@@ -10,6 +10,7 @@ from discrete.checks import Bounds, broadcast, finite_interval, interval, record
 from discrete.maps import recursion
 from discrete.maps.enclosure import workspace
 from discrete.maps.map import Map, parameters_per_run
+from sdefilter import _notebook
 from sdefilter._numerics.arrays import Array, Booleans
 from sdefilter.checks import as_floats, finite, integer, number
 from sdefilter.errors import caution, unknown
@@ -72,6 +73,13 @@ class IntervalEstimate:
         band = (self.lower, self.point, self.upper)
         return plot_band(ax, band, "guaranteed interval", truth, y, run, self.inconsistent)
 
+    def _repr_html_(self) -> str:
+        title = (
+            f"IntervalEstimate of shape {self.point.shape}; {self.inconsistent.sum()} inconsistent"
+        )
+        parts = {"lower": self.lower, "point": self.point, "upper": self.upper}
+        return _notebook.summary(title, [*parts.items(), ("width", self.upper - self.lower)])
+
 
 class ParameterInterval(NamedTuple):
     """The result of `parameter_interval`.
@@ -126,6 +134,14 @@ def minimax(
     Returns
     -------
     IntervalEstimate
+
+    Examples
+    --------
+    >>> import discrete
+    >>> f = discrete.logistic(3.7)
+    >>> result = discrete.minimax(f, [0.6032, 0.9663], initial=(0, 0.5), noise=(-0.15, 0.15))
+    >>> print(result.lower.round(4), result.upper.round(4))
+    [0.4532 0.8163] [0.7532 0.925 ]
     """
     if point not in (rules := ("gain", "midpoint")):
         raise ValueError(unknown("point rule", point, rules))

@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from discrete.checks import broadcast, records
 from discrete.maps.map import Map, parameters_per_run
 from discrete.maps.program import Program, evaluate
+from sdefilter import _notebook
 from sdefilter._compile.jit import compiled
 from sdefilter._numerics.arrays import Array, Integers
 from sdefilter.checks import finite
@@ -52,6 +53,12 @@ class UnscentedEstimate:
         half_width = 3 * np.sqrt(self.variance)
         band = (self.mean - half_width, self.mean, self.mean + half_width)
         return plot_band(ax, band, "±3σ", truth, y, run)
+
+    def _repr_html_(self) -> str:
+        title = (
+            f"UnscentedEstimate of shape {self.mean.shape}; {np.sum(self.failed_at >= 0)} failed"
+        )
+        return _notebook.summary(title, [("mean", self.mean), ("variance", self.variance)])
 
 
 def ukf(

@@ -78,6 +78,19 @@ class Stream:
     method : Filter
     loglik : float or (runs,) array
         The log-likelihood of all samples so far.
+
+    Examples
+    --------
+    The prior and the noise have the same variance, so the first estimate is half the sample:
+
+    >>> import numpy as np
+    >>> import sdefilter as sf
+    >>> model = sf.Model(sf.SDE(lambda x, t: -x, diffusion=1.0), sf.Sensor(snr_db=0))
+    >>> stream = sf.Stream(model)
+    >>> print(stream.update(0.0, 0.8).mean.round(2))
+    [[0.4]]
+    >>> stream.update([0.1, 0.2], [0.5, 0.7]).mean.shape
+    (2, 1)
     """
 
     _warns_of_lost_runs = _with_signal = True
@@ -326,6 +339,21 @@ def estimate(
     -----
     FilterWarning
         If a run fails, or its record contradicts the filter's predictions.
+
+    Examples
+    --------
+    A double well, in noise of ten times its power:
+
+    >>> import numpy as np
+    >>> import sdefilter as sf
+    >>> well = sf.SDE(lambda x, t: 3.5 * x - 3 * x**3, diffusion=1.0)
+    >>> model = sf.Model(well, sf.Sensor(snr_db=-10))
+    >>> run = sf.simulate(model, np.arange(1000) * 0.01, rng=0)
+    >>> result = sf.estimate(model, run.t, run.y)
+    >>> result.method, result.mean.shape
+    ('grid', (1000, 1))
+    >>> print(np.std(result.mean - run.x) < np.std(run.y - run.x) / 5)
+    True
     """
     stream = Stream(model, method, t0=t0, keep_density=keep_density, rng=rng, threads=threads)
     return stream.update(checks.times(t), y)
@@ -351,6 +379,18 @@ def smooth(
         As for `estimate`.
     lag : int, optional
         How many later samples each estimate sees; by default the whole record.
+
+    Examples
+    --------
+    Later samples narrow the posterior:
+
+    >>> import numpy as np
+    >>> import sdefilter as sf
+    >>> model = sf.Model(sf.SDE(lambda x, t: -x, diffusion=1.0), sf.Sensor(snr_db=0))
+    >>> run = sf.simulate(model, np.arange(1000) * 0.1, rng=0)
+    >>> filtered, smoothed = sf.estimate(model, run.t, run.y), sf.smooth(model, run.t, run.y)
+    >>> print(f"{filtered.std[500, 0]:.2f} {smoothed.std[500, 0]:.2f}")
+    0.39 0.33
     """
     lag = None if lag is None else checks.integer(option("lag"), lag, least=0)
     problem = Problem(model)

@@ -9,7 +9,7 @@ from typing import NamedTuple, cast
 
 import numpy as np
 
-from sdefilter import checks
+from sdefilter import _notebook, checks
 from sdefilter._numerics.arrays import Array
 from sdefilter.errors import option, warn
 from sdefilter.files.channels import Options, read_channels
@@ -45,6 +45,9 @@ class Series:
             f"{self.t[-1]:g}; {np.isnan(self.y).sum()} missing)"
         )
 
+    def _repr_html_(self) -> str:
+        return _notebook.summary(repr(self), zip(self.names, self.y.T, strict=True))
+
 
 def read_series(
     path: str | os.PathLike[str],
@@ -59,7 +62,7 @@ def read_series(
     encoding: str | None = None,
     sheet: str | None = None,
 ) -> Series:
-    """Read a record: delimited text, LabVIEW, Excel, NumPy, MATLAB, WAV, HDF5 or netCDF.
+    r"""Read a record: delimited text, LabVIEW, Excel, NumPy, MATLAB, WAV, HDF5 or netCDF.
 
     Parameters
     ----------
@@ -84,6 +87,14 @@ def read_series(
         These three settle what a text file leaves ambiguous.
     sheet : str, optional
         The name of a workbook's sheet; by default the first that is not empty.
+
+    Examples
+    --------
+    >>> from pathlib import Path
+    >>> import sdefilter as sf
+    >>> _ = Path("level.csv").write_text("t,level\n0,10.5\n1,-99\n2,11.5\n")
+    >>> sf.read_series("level.csv", missing=-99)
+    Series(3 samples of level; t from 0 to 2; 1 missing)
     """
     file, codes = Path(path), parse_codes(missing)
     clock = [] if time is None or time is False else _listed(time)

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from sdefilter import checks
+from sdefilter import _notebook, checks
 from sdefilter._compile import workers
 from sdefilter._compile.jit import compiled
 from sdefilter._compile.kernel import call
@@ -61,6 +61,10 @@ class Simulation:
             f"Simulation(t {self.t[0]:g} to {self.t[-1]:g}, x {self.x.shape}{y}, {failed} failed)"
         )
 
+    def _repr_html_(self) -> str:
+        arrays = {"x": self.x} if self.y is None else {"x": self.x, "y": self.y}
+        return _notebook.summary(repr(self), _notebook.components(None, **arrays))
+
 
 def simulate(
     model: Model | SDE,
@@ -93,6 +97,15 @@ def simulate(
         non-commutative noise.
     threads : int, optional
         By default all cores.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import sdefilter as sf
+    >>> model = sf.Model(sf.SDE(lambda x, t: -x, diffusion=1.0), sf.Sensor(snr_db=0))
+    >>> run = sf.simulate(model, np.arange(1000) * 0.1, runs=3, rng=0)
+    >>> run.x.shape, run.y.shape
+    ((3, 1000, 1), (3, 1000, 1))
     """
     t = checks.times(t)
     if integrator not in _INTEGRATORS:

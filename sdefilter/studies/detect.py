@@ -67,6 +67,16 @@ def detect(
     (T,) or (runs, T) array
         In nats. Entry k weighs all samples up to k, so the last is that of the whole record.
         Positive values favour the signal.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import sdefilter as sf
+    >>> model = sf.Model(sf.SDE(lambda x, t: -x, diffusion=1.0), sf.Sensor(snr_db=0))
+    >>> run = sf.simulate(model, np.arange(1000) * 0.1, rng=0)
+    >>> noise_alone = run.y - run.x
+    >>> print(sf.detect(model, run.t, run.y)[-1] > 0 > sf.detect(model, run.t, noise_alone)[-1])
+    True
     """
     problem = Problem(model)
     if model.sensor.law is not None:

@@ -81,6 +81,19 @@ def calibrate(
     -----
     FilterWarning
         If the model explains the record no better than a linear one, and as `fit` does.
+
+    Examples
+    --------
+    A record in seconds, with an offset of 1.5 V:
+
+    >>> import numpy as np
+    >>> import sdefilter as sf
+    >>> model = sf.Model(sf.SDE(lambda x, t: -x, diffusion=1.0), sf.Sensor(snr_db=0))
+    >>> circuit = model.rescaled(time_scale=1e-3, scale=0.2, offset=1.5)
+    >>> run = sf.simulate(circuit, np.arange(2000) * 2e-4, rng=0)
+    >>> found = sf.calibrate(model, run.t, run.y, rng=0)
+    >>> print("{time_scale:.3f} {scale:.1f} {offset:.1f}".format(**found.params))
+    0.001 0.2 1.5
     """
     t, y = _checked_record(Problem(model), t, y)
     most = checks.integer("max_samples", max_samples, least=_FEWEST_SAMPLES)

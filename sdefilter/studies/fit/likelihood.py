@@ -96,6 +96,17 @@ def likelihood(
     max_seconds : float, optional
         The processor time after which an evaluation is given up, with a warning. By default 30
         times that at the start, and at least 1 s.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import sdefilter as sf
+    >>> sde = sf.SDE(lambda x, t, rate: -rate * x, diffusion=1.0, params={"rate": 1.0})
+    >>> model = sf.Model(sde, sf.Sensor(variance=0.1))
+    >>> run = sf.simulate(model, np.arange(1000) * 0.1, rng=0)
+    >>> loglik = sf.likelihood(model, run.t, run.y, ["rate"])
+    >>> print(loglik([1.0]) > loglik([3.0]))
+    True
     """
     objective = set_up(model, t, y, free, method, None, t0)
     objective, _ = objective.timed(objective.parameters.start)

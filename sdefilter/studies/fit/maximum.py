@@ -61,6 +61,19 @@ def fit(
     -----
     FilterWarning
         If the search did not reach a maximum, or the filter has a caution there.
+
+    Examples
+    --------
+    From a start at 3, the true rate of 1 is found to within three standard errors:
+
+    >>> import numpy as np
+    >>> import sdefilter as sf
+    >>> sde = sf.SDE(lambda x, t, rate: -rate * x, diffusion=1.0, params={"rate": 1.0})
+    >>> model = sf.Model(sde, sf.Sensor(variance=0.1))
+    >>> run = sf.simulate(model, np.arange(1000) * 0.1, rng=0)
+    >>> found = sf.fit(model, run.t, run.y, {"rate": 3.0})
+    >>> print(found.converged, abs(found.params["rate"] - 1) < 3 * found.stderr["rate"])
+    True True
     """
     objective = set_up(model, t, y, free, method, bounds, t0)
     parameters, root = objective.parameters, checks.seed_sequence(rng)

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from sdefilter import checks
+from sdefilter import _notebook, checks
 from sdefilter._compile import workers
 from sdefilter._numerics.arrays import Array
 from sdefilter.model import Model
@@ -95,11 +95,28 @@ class Fit:
 
     def __repr__(self) -> str:
         rows = [f"  {k} = {v:.6g} ± {self.stderr[k]:.3g}" for k, v in self.params.items()]
+        if self.monte_carlo_error is not None:
+            pairs = zip(rows, self.monte_carlo_error.values(), strict=True)
+            rows = [row + f" (Monte Carlo error {error:.2g})" * (error > 0) for row, error in pairs]
+        return "\n".join([self._title, *rows, *(f"  {note}" for note in self._notes)])
+
+    def _repr_html_(self) -> str:
+        errors = {"standard error": self.stderr}
+        if self.monte_carlo_error is not None:
+            errors["Monte Carlo error"] = self.monte_carlo_error
+        rows = [
+            (k, f"{v:.6g}", *(own[k] for own in errors.values())) for k, v in self.params.items()
+        ]
+        return _notebook.table(self._title, ["parameter", "value", *errors], rows, self._notes)
+
+    @property
+    def _title(self) -> str:
         loglik = f"{self.loglik:.8g}"
         if self.monte_carlo_error is not None:
             loglik = f"{self.loglik:.1f} ± {self.loglik_error:.1f}"
-            pairs = zip(rows, self.monte_carlo_error.values(), strict=True)
-            rows = [row + f" (Monte Carlo error {error:.2g})" * (error > 0) for row, error in pairs]
-        if self.gain_over_linear is not None:
-            rows.append(f"  gain over the best linear model: {self.gain_over_linear:+.1f}")
-        return "\n".join([f"Fit({self.method}, loglik {loglik}): {self.message}", *rows])
+        return f"Fit({self.method}, loglik {loglik}): {self.message}"
+
+    @property
+    def _notes(self) -> list[str]:
+        gain = self.gain_over_linear
+        return [] if gain is None else [f"gain over the best linear model: {gain:+.1f}"]

@@ -108,6 +108,16 @@ def sweep(
         `lost` counts the runs that did not fail, but whose record contradicted the filter.
         With a reference, `excess` is MSE / (its MSE) − 1 on the records that neither failed, and
         `excess_low` and `excess_high` are 95 % limits from those pairs of runs.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import sdefilter as sf
+    >>> model = sf.Model(sf.SDE(lambda x, t: -x, diffusion=1.0), sf.Sensor(snr_db=0))
+    >>> t = np.arange(1000) * 0.1
+    >>> table = sf.sweep(model, t, methods=["ekf"], snr_db=[0, -10], runs=16, rng=0)
+    >>> print(table.nmse.sel(method="ekf").values.round(1))
+    [0.3 0.7]
     """
     t, levels = checks.times(t), axis_values("snr_db", snr_db)
     runs = checks.integer("runs", runs)
