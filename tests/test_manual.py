@@ -16,7 +16,7 @@ import matplotlib.pyplot as plt
 import pytest
 
 ROOT = Path(__file__).resolve().parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 EXAMPLES = sorted(ROOT.glob("examples/[!_]*.py"))
 PUBLIC_MODULES = ("sdefilter", "sdefilter.plots", "attractors", "discrete")
 WINDOWS = "cp1252"  # the encoding of redirected output there
