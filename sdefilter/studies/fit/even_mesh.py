@@ -24,4 +24,4 @@ class EvenMesh(NamedTuple):
 
     def sums(self, values: Array) -> Array:
         """(points, m) those of the `values` (T, m) that fall on each point."""
-        return np.array([np.bincount(self.places, column) for column in values.T]).T
+        return np.array([np.bincount(self.places, column) for column in values.T], float).T
