@@ -6,6 +6,7 @@ linked source file a page, and links the list of public names to their docstring
 
 import inspect
 import posixpath
+import re
 import shutil
 from collections.abc import Iterator
 from html import escape
@@ -32,7 +33,6 @@ def add_navigation(app: Sphinx, page: str, source: list[str]) -> None:
     if page == app.config.root_doc:
         for caption, names in app.config.navigation.items():
             pages = [posixpath.normpath(f"docs/{name}") for name in names]
-            pages = [p for p in pages if p in app.env.found_docs]  # UNTIL ALL HAVE LANDED
             lines = ["```{toctree}", ":hidden:", f":caption: {caption}", *pages, "```"]
             source[0] += "\n\n" + "\n".join(lines)
 
@@ -93,6 +93,21 @@ def hide_filter_methods(
     return True if built_in and what == "class" else None
 
 
+def hide_private_arguments(
+    app: Sphinx, what: str, name: str, member: object, options: object, signature: str, returns: str
+) -> tuple[str, str] | None:
+    """A dataclass's signature holds its private fields too."""
+    return (re.sub(r", _\w+=\w+", "", signature), returns) if signature else None
+
+
+def keep_colons(
+    app: Sphinx, what: str, name: str, member: object, options: object, lines: list[str]
+) -> None:
+    """Napoleon takes all before the first colon for an attribute's type, so give it none."""
+    if what in ("attribute", "property") and lines and ":" in lines[0]:
+        lines[0] = f": {lines[0]}"
+
+
 def write_index(app: Sphinx, error: Exception | None) -> None:
     if error is None:
         shutil.copyfile(app.outdir / f"{app.config.root_doc}.html", app.outdir / "index.html")
@@ -105,5 +120,7 @@ def setup(app: Sphinx) -> None:
     app.connect("doctree-read", link_source_files, priority=400)  # before Sphinx collects copies
     app.connect("doctree-read", link_public_names)
     app.connect("autodoc-skip-member", hide_filter_methods)
+    app.connect("autodoc-process-signature", hide_private_arguments)
+    app.connect("autodoc-process-docstring", keep_colons, priority=400)  # before Napoleon
     app.connect("html-collect-pages", source_pages)
     app.connect("build-finished", write_index)
