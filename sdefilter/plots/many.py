@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -15,7 +16,16 @@ _COLUMNS = 4  # of small multiples
 # In inches: the axes that hold all curves, a row of small multiples, and one method's strip.
 _OVERVIEW, _ROW, _STRIP = 4.8, 1.45, 0.16
 _LABELS_TOP = 0.88  # the share of the axes' height that is below the reference's legend
-_DECADES = 4  # that the colours of the strips span
+_DECADES = 4  # the most that the shades of the strips span
+
+
+class Point(NamedTuple):
+    """A point that is to be named."""
+
+    label: str
+    x: float
+    y: float
+    colour: str
 
 
 def are_many(count: int) -> bool:
@@ -53,18 +63,19 @@ def small_multiples(ax: Axes, titles: Sequence[str]) -> list[Axes]:
     return panels
 
 
-def label_points(ax: Axes, points: dict[str, tuple[float, float]]) -> None:
+def label_points(ax: Axes, points: Sequence[Point]) -> None:
     """Name the points in a column to the right, in the order of their heights, with a line to each.
 
     A point that is not finite has its name at the top, and no line.
     """
-    rising = sorted(points, key=lambda label: np.nan_to_num(points[label][1], nan=np.inf))
-    for label, height in zip(rising, np.linspace(0.02, _LABELS_TOP, len(rising)), strict=True):
-        shown = bool(np.isfinite(points[label]).all())
-        line = {"arrowstyle": "-", "color": "0.75", "linewidth": 0.5, "relpos": (0, 0.5)}
+    rising = sorted(points, key=lambda point: np.nan_to_num(point.y, nan=np.inf))
+    heights = np.linspace(0.02, _LABELS_TOP, len(rising))
+    for (label, x, y, colour), height in zip(rising, heights, strict=True):
+        shown = math.isfinite(x + y)
+        line = {"arrowstyle": "-", "color": colour, "linewidth": 0.5, "relpos": (0, 0.5)}
         ax.annotate(
             label,
-            points[label] if shown else (1, height),
+            (x, y) if shown else (1, height),
             (1.04, height),
             xycoords="data" if shown else "axes fraction",
             textcoords="axes fraction",
@@ -77,9 +88,10 @@ def label_points(ax: Axes, points: dict[str, tuple[float, float]]) -> None:
 def strips(ax: Axes, t: Array, values: Array, labels: Sequence[str], meaning: str) -> None:
     """A named row for each method, shaded by its `values` (methods, T); grey where it failed."""
     positive = values[np.isfinite(values) & (values > 0)]
-    # A quantile, so that one diverged filter does not leave all the others pale.
-    darkest = float(np.quantile(positive, 0.9)) * 3 if positive.size else 1.0
-    palest = darkest / 10**_DECADES
+    # Quantiles, so that neither a diverged filter nor an exact one leaves all the others alike.
+    low, high = np.quantile(positive, [0.1, 0.9]) if positive.size else (1.0, 1.0)
+    darkest = 3 * high
+    palest = max(low / 3, darkest / 10**_DECADES)
     shade = LogNorm(palest, darkest)
     rows, shown = np.arange(len(labels)), values.clip(palest, darkest)
     middles = (t[1:] + t[:-1]) / 2

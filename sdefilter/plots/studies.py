@@ -21,6 +21,8 @@ _SNR_LABEL = "SNR of one sample (dB)"
 _HIGHEST_NMSE = _HIGHEST_EXCESS = 30.0
 # The axis of the excess is linear within ±1 %, where limits cross zero, and logarithmic beyond.
 _LINEAR_EXCESS = 0.01
+# The opacity of one band, and that of many together, which would otherwise hide the curves.
+_OPACITY, _TOTAL_OPACITY = 0.12, 0.25
 
 
 class _Curve(NamedTuple):
@@ -30,6 +32,7 @@ class _Curve(NamedTuple):
     table: "xarray.Dataset"
     style: Style
     is_reference: bool
+    opacity: float  # of its band
 
 
 def plot_sweep(
@@ -101,14 +104,15 @@ def plot_cost(table: "xarray.Dataset", snr_db: float, ax: Axes | None = None) ->
     """
     curves, level = _curves(table, "nmse"), _level(table, snr_db)
     ax, crowded = axes_or_new(ax, _SIZE), many.are_many(len(_others(curves)))
-    points, first = {}, None
-    for label, own, style, is_reference in curves:
+    points, first = [], None
+    for label, own, style, is_reference, _ in curves:
         at = own.sel(snr_db=level)
         label += f" ({int(at.failed)} failed)" if at.failed else ""
         if is_reference:
             first, style = label, restyled(style, markersize=10)
         elif crowded:
-            points[label], label = (float(at.seconds), float(at.nmse)), ""
+            points.append(many.Point(label, float(at.seconds), float(at.nmse), style["color"]))
+            label = ""
         ax.plot(at.seconds, at.nmse, **restyled(style, linestyle=""), label=label)
         ax.vlines(at.seconds, at.nmse_low, at.nmse_high, color=style["color"], alpha=0.5)
     many.label_points(ax, points)
@@ -171,8 +175,10 @@ def _curves(table: "xarray.Dataset", variable: str) -> list[_Curve]:
         raise ValueError(f"the table has lost its {missing[0]} dimension; select with a list")
     labels = [plain(label) for label in table.method.values]
     reference = plain(table.attrs.get("reference", "grid"))
+    crowded = many.are_many(len(labels) - (reference in labels))
+    opacity = _TOTAL_OPACITY / len(labels) if crowded else _OPACITY
     return [
-        _Curve(label, table.isel(method=k).sortby("snr_db"), style, label == reference)
+        _Curve(label, table.isel(method=k).sortby("snr_db"), style, label == reference, opacity)
         for k, (label, style) in enumerate(
             zip(labels, method_styles(labels, reference), strict=True)
         )
@@ -205,22 +211,22 @@ def _add_panels(
             panel.plot(x, y, color="0.85", linewidth=0.6, zorder=0.5)
         for curve in curves:
             if curve is own or curve.is_reference:
-                draw(panel, curve)
+                draw(panel, curve._replace(opacity=_OPACITY))
         if failures:
             _mark_failures(panel, [own], failures)
 
 
 def _band(ax: Axes, curve: _Curve, name: str) -> None:
     """The variable `name` against SNR, shaded between its limits."""
-    label, own, style, _ = curve
+    label, own, style, _, opacity = curve
     ax.plot(own.snr_db, own[name], **style, markersize=4, label=label)
     low, high = own[f"{name}_low"], own[f"{name}_high"]
-    ax.fill_between(own.snr_db, low, high, color=style["color"], alpha=0.12, linewidth=0)
+    ax.fill_between(own.snr_db, low, high, color=style["color"], alpha=opacity, linewidth=0)
 
 
 def _mark_failures(ax: Axes, curves: list[_Curve], name: str) -> None:
     top = ax.get_ylim()[1]
-    for _, own, style, _ in curves:
+    for _, own, style, *_ in curves:
         if (failed := own.failed.values > 0).any():
             heights = np.fmin(own[name].values[failed], top)
             ax.plot(own.snr_db[failed], heights, "x", ms=11, color=style["color"], clip_on=False)
