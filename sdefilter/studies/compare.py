@@ -74,12 +74,17 @@ class Comparison:
         return plot_comparison(self, axes)
 
     def __repr__(self) -> str:
-        table = self.table.to_string(float_format="{:.4g}".format)
+        table = self._shown.to_string(float_format="{:.4g}".format)
         return f"{self._title}\n{table}\n{self._own_error}"
 
     def _repr_html_(self) -> str:
         header = ["method", *self.table.columns]
-        return _notebook.table(self._title, header, self.table.itertuples(), [self._own_error])
+        return _notebook.table(self._title, header, self._shown.itertuples(), [self._own_error])
+
+    @property
+    def _shown(self) -> "pandas.DataFrame":
+        """With more digits of the log-likelihood, whose small differences are what matters."""
+        return self.table.assign(loglik=self.table.loglik.map("{:.7g}".format))
 
     @property
     def _title(self) -> str:

@@ -46,9 +46,10 @@ def test_a_fit():
 
 
 def test_a_comparison():
-    table = pd.DataFrame({"kl": [0.123456], "failed": [2]}, index=[NAME])
+    table = pd.DataFrame({"kl": [0.123456], "loglik": [-12934.56], "failed": [2]}, index=[NAME])
     (_, note), rows = shown(sf.Comparison(table, None, "grid", "x", 0.01, 0.02))
-    assert rows == {"method": ["kl", "failed"], NAME: ["0.1235", "2"]} and "0.01 in the" in note
+    assert rows == {"method": ["kl", "loglik", "failed"], NAME: ["0.1235", "-12934.56", "2"]}
+    assert "0.01 in the mean" in note
 
 
 def test_the_results_of_discrete():
