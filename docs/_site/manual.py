@@ -20,11 +20,14 @@ from sphinx.util import logging
 from sphinx.util.osutil import relative_uri
 from sphinx.writers.html5 import HTML5Translator
 
+import attractors
+import discrete
 import sdefilter as sf
 
 logger = logging.getLogger(__name__)
 
 API_PAGE = "docs/api"
+FOR_USERS = {"terms"}  # of the built-in filters' own methods
 LEXERS = {".py": "python", ".toml": "toml", ".cff": "yaml"}
 linked_files: set[str] = set()  # complete only if every page is read, so build with --fresh-env
 
@@ -90,13 +93,18 @@ def hide_filter_methods(
     owner = app.env.current_document.autodoc_class
     found = getattr(sf, owner, None) if owner else None
     built_in = inspect.isclass(found) and issubclass(found, sf.Filter) and found is not sf.Filter
-    return True if built_in and what == "class" else None
+    return True if built_in and what == "class" and name not in FOR_USERS else None
 
 
-def hide_private_arguments(
+def tidy_signature(
     app: Sphinx, what: str, name: str, member: object, options: object, signature: str, returns: str
 ) -> tuple[str, str] | None:
-    """A dataclass's signature holds its private fields too."""
+    """Leave out a dataclass's private fields, and name the result if its class is public."""
+    result = inspect.get_annotations(member).get("return") if inspect.isfunction(member) else None
+    kind = getattr(result, "__name__", result)
+    for package in (sf, attractors, discrete):
+        if kind in package.__all__:
+            returns = f"~{package.__name__}.{kind}"
     return (re.sub(r", _\w+=\w+", "", signature), returns) if signature else None
 
 
@@ -120,7 +128,7 @@ def setup(app: Sphinx) -> None:
     app.connect("doctree-read", link_source_files, priority=400)  # before Sphinx collects copies
     app.connect("doctree-read", link_public_names)
     app.connect("autodoc-skip-member", hide_filter_methods)
-    app.connect("autodoc-process-signature", hide_private_arguments)
+    app.connect("autodoc-process-signature", tidy_signature)
     app.connect("autodoc-process-docstring", keep_colons, priority=400)  # before Napoleon
     app.connect("html-collect-pages", source_pages)
     app.connect("build-finished", write_index)

@@ -21,9 +21,10 @@ def stationary_law(sde: SDE) -> Prior:
 
     Returns
     -------
-    Gaussian for a linear SDE, Density in one dimension, and otherwise Samples from a long run.
-    For a `StochasticMap`, Gaussian if it is linear and otherwise Samples. For a learnt chain,
-    the Samples of its record.
+    Prior
+        Gaussian for a linear SDE, Density in one dimension, and otherwise Samples from a long run.
+        For a `StochasticMap`, Gaussian if it is linear and otherwise Samples. For a learnt chain,
+        the Samples of its record.
 
     Raises
     ------
