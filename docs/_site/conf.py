@@ -21,6 +21,7 @@ exclude_patterns = [".*", "build"]
 myst_enable_extensions = ["dollarmath"]
 myst_dmath_double_inline = True
 myst_heading_anchors = 4
+smartquotes_action = "D"  # dashes only, so that an option such as "auto" can be copied
 html_math_renderer = "mathml"
 
 default_role = "py:obj"  # `name` in a docstring is a link if the name is public
