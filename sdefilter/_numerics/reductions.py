@@ -41,19 +41,25 @@ def dot(a: Array, b: Array) -> float:
 
 
 @compiled(inline=True)
-def exp_of_negative(z: float, lowest: float) -> float:
-    """exp z to 1e-14 for z ≤ 0, but 0 below `lowest`. The library's does not vectorise."""
-    within = lowest if z < lowest else z
-    # exp z = 2ᵏ exp r with k = round(z / ln 2), so |r| ≤ ½ ln 2; exp r is its series to r¹¹.
-    k = np.floor(within * 1.4426950408889634 + 0.5)
-    r = within - k * 0.6931471805599453
+def exp_near_zero(r: float) -> float:
+    """exp r to 1e-14 for |r| ≤ ½ ln 2, by its series to r¹¹. It takes a pack of numbers too."""
     s = r * r
     low = 1 + r + s * (1 / 2 + r * (1 / 6))
     middle = 1 / 24 + r * (1 / 120) + s * (1 / 720 + r * (1 / 5040))
     high = 1 / 40320 + r * (1 / 362880) + s * (1 / 3628800 + r * (1 / 39916800))
+    return low + s * s * (middle + s * s * high)
+
+
+@compiled(inline=True)
+def exp_of_negative(z: float, lowest: float) -> float:
+    """exp z to 1e-14 for z ≤ 0, but 0 below `lowest`. The library's does not vectorise."""
+    within = lowest if z < lowest else z
+    # exp z = 2ᵏ exp r with k = round(z / ln 2), so |r| ≤ ½ ln 2.
+    k = np.floor(within * 1.4426950408889634 + 0.5)
+    r = within - k * 0.6931471805599453
     # 2ᵏ is the float whose exponent field, above its 52 bits of fraction, is k + 1023.
     power = np.int64((np.int64(np.int32(k)) + 1023) << 52).view(np.float64)
-    return 0.0 if z < lowest else power * (low + s * s * (middle + s * s * high))
+    return 0.0 if z < lowest else power * exp_near_zero(r)
 
 
 @compiled(inline=True)

@@ -27,6 +27,7 @@ from sdefilter._compile.packs import (
 )
 from sdefilter._compile.workspace import carve, shaped
 from sdefilter._numerics.arrays import Array
+from sdefilter._numerics.reductions import exp_near_zero
 from sdefilter.filters.projection.affine import Affine
 from sdefilter.filters.projection.basis import Basis
 
@@ -181,14 +182,9 @@ def positions(basis: Basis, rule: Rule, frame: Affine, out: Array, memory: Array
 
 @compiled(linked=True, lean=True)
 def _exp(x: Pack) -> Pack:
-    """exp x = 2ᵏ exp r to 1e-14, with k = round(x / ln 2) and exp r by its series to r¹¹."""
+    """exp x = 2ᵏ exp r to 1e-14, with k = round(x / ln 2)."""
     k = floor(x * (1 / math.log(2)) + 0.5)
-    r = x - k * math.log(2)
-    s = r * r
-    low = 1 + r + s * (1 / 2 + r * (1 / 6))
-    middle = 1 / 24 + r * (1 / 120) + s * (1 / 720 + r * (1 / 5040))
-    high = 1 / 40320 + r * (1 / 362880) + s * (1 / 3628800 + r * (1 / 39916800))
-    return power_of_two(k) * (low + s * s * (middle + s * s * high))
+    return power_of_two(k) * exp_near_zero(x - k * math.log(2))
 
 
 @compiled(linked=True, lean=True)
