@@ -20,7 +20,7 @@ from sdefilter.simulation.problem import Problem
 from sdefilter.studies.fit.linear import linear_loglik
 from sdefilter.studies.fit.maximum import USUAL_WIDTH, maximise
 from sdefilter.studies.fit.objective import set_up
-from sdefilter.studies.fit.parameters import Bounds, Free
+from sdefilter.studies.fit.parameters import Bounds, Free, checked_bounds
 from sdefilter.studies.fit.result import Fit
 from sdefilter.studies.fit.spectrum import Guess, guesses
 from sdefilter.studies.noise_level import with_noise
@@ -115,24 +115,34 @@ def calibrate(
         values |= dict(zip(noises, guess.noise_variance / averaged, strict=False))
         return ({TIME_SCALE: guess.time_scale} if units.timed else {}) | values
 
-    starts = [start(*pair) for pair in itertools.product(found, patterns)]
+    limits = checked_bounds(bounds)
+    for name in limits.keys() & set(noises):
+        limits[name] = limits[name][0] / averaged, limits[name][1] / averaged
+    starts = [_within(start(*pair), limits) for pair in itertools.product(found, patterns)]
     first = problem.model.with_params(**{k: v for k, v in starts[0].items() if k not in noises})
     if noises:
-        first = with_noise(first, {"variance": found[0].noise_variance.squeeze() / averaged})
+        first = with_noise(first, {"variance": np.squeeze([starts[0][name] for name in noises])})
     names = [*starts[0], *(name for name in extra if name not in starts[0])]
-    objective = set_up(first, t_used, y_used, names, method, bounds, None)
+    objective = set_up(first, t_used, y_used, names, method, limits, None)
     parameters = objective.parameters
     points = [[*(parameters.by_name(parameters.start) | own).values()] for own in starts]
     widths = _widths(found[0], units.timed, len(noises), len(parameters.names))
-    u, root = (
-        parameters.coordinates(np.array(points)).clip(*parameters.box),
-        checks.seed_sequence(rng),
-    )
+    u, root = parameters.coordinates(np.array(points)), checks.seed_sequence(rng)
     result = maximise(objective, u, widths, method, max_evaluations, root, threads)
     result = _beside_linear(result, problem, t_used, y_used)
     if len(t_used) < len(t):
         result = _for_single_samples(result, noises, averaged, len(t_used))
     return result
+
+
+def _within(start: dict[str, float], limits: dict[str, tuple[float, float]]) -> dict[str, float]:
+    """`start` within its `limits`. A scale whose sign they forbid takes the other."""
+    moved = dict(start)
+    for name in start.keys() & limits.keys():
+        value, (lower, upper) = start[name], limits[name]
+        turned = name.startswith("scale") and (lower >= 0 > value or upper <= 0 < value)
+        moved[name] = float(np.clip(-value if turned else value, lower, upper))
+    return moved
 
 
 def _checked_record(problem: Problem, t: ArrayLike, y: ArrayLike) -> tuple[Array, Array]:

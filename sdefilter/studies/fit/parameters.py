@@ -165,22 +165,28 @@ def _starting_variances(problem: Problem, t: Array, free: dict[str, slice]) -> d
     return {name: np.diag(cov)[outputs][0] / step for name, outputs in free.items()}
 
 
-def _limits(start: dict[str, float], bounds: Bounds | None) -> Array:
-    """(n, 2) lower and upper bounds, in the order of `start`; infinite where open."""
+def checked_bounds(bounds: Bounds | None) -> dict[str, tuple[float, float]]:
+    """The lower and upper bound by name; infinite where open."""
     if not isinstance(bounds, Mapping | None):
         raise TypeError(f"bounds must be a dictionary such as {{'b': (0, 10)}}; got {bounds!r}")
-    limits = dict.fromkeys(start, (-np.inf, np.inf))
+    limits = {}
     for name, ends in (bounds or {}).items():
-        if name not in start:
-            raise ValueError("in bounds: " + unknown("free parameter", name, start))
         if np.array(ends, dtype=object).shape != (2,):
             raise ValueError(f"bounds[{name!r}] must be (lower, upper); got {ends!r}")
         lower = -np.inf if ends[0] is None else float(ends[0])
-        upper = np.inf if ends[1] is None else float(ends[1])
+        limits[name] = lower, np.inf if ends[1] is None else float(ends[1])
+    return limits
+
+
+def _limits(start: dict[str, float], bounds: Bounds | None) -> Array:
+    """(n, 2) lower and upper bounds, in the order of `start`."""
+    given = checked_bounds(bounds)
+    for name, (lower, upper) in given.items():
+        if name not in start:
+            raise ValueError("in bounds: " + unknown("free parameter", name, start))
         if not (lower < upper and lower <= start[name] <= upper):
             raise ValueError(
                 f"the bounds of {name!r} must rise, and hold the start {start[name]:g}; "
-                f"got {ends!r}"
+                f"got {lower:g} to {upper:g}"
             )
-        limits[name] = (lower, upper)
-    return np.array([*limits.values()])
+    return np.array([given.get(name, (-np.inf, np.inf)) for name in start])

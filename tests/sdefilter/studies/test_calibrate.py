@@ -59,6 +59,12 @@ def test_a_further_parameter_and_a_map():
     assert found.beats_linear and abs(found.gain_over_linear) < 1  # it is that model
 
 
+def test_bounds_choose_a_sign_that_the_record_cannot_tell():
+    model = sf.Model(sf.SDE(lambda x, t: -x, 1.0), NOISE)
+    t, y, _, true = record(model, np.arange(1000) * 0.2, 3.0, -2.0, 0.0, 10)
+    assert_found(sf.calibrate(model, t, y, bounds={"scale": (None, 0), "time_scale": (2, 4)}), true)
+
+
 def test_a_learnt_chain():
     source = sf.Model(OSCILLATOR, NOISE)
     clean = sf.simulate(OSCILLATOR, np.arange(1000) * 0.4, rng=1).x[:, 0]
