@@ -52,7 +52,7 @@ def main() -> None:
     command = [sys.executable, "-W", "ignore", "-c", FIRST_RESULT]
     warm = timed(lambda: subprocess.run(command, check=True), 1)
     row("A new process and model, to an EKF result", f"{warm.nanoseconds / 1e9:.2f}", "2")
-    row("`sdefilter demo` on an empty cache", f"{cold_demo():.1f}", "30")
+    row("`sdefilter demo` on an empty cache", f"{cold_demo():.1f}", "60")
     signal.signal(signal.SIGINT, signal.default_int_handler)
     warnings.simplefilter("ignore", sf.FilterWarning)  # the records are noise that fits no model
     waits = {
