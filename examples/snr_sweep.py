@@ -1,6 +1,6 @@
 """Filters beside the optimal curve, on the double well and on each attractor.
 
-On two cores it takes a few minutes for each attractor, and over five for the double well.
+On two cores it takes a few minutes for each system.
 An interrupted run resumes from the checkpoints in the output folder.
 """
 
