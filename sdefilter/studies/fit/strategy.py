@@ -13,7 +13,7 @@ from dataclasses import replace
 import numpy as np
 
 from sdefilter._numerics.arrays import Array
-from sdefilter.errors import collect_cautions
+from sdefilter.errors import collect_cautions, option
 from sdefilter.filters.ensemble import Particle
 from sdefilter.filters.registry import filter_class
 from sdefilter.model.units import TIME_SCALE
@@ -59,7 +59,8 @@ def find_peak(
     `chosen` says that the filter's options are the user's own, and `auto` that no filter is.
     """
     if objective.method.deterministic:
-        return _smooth_peak(objective, starts, widths, trials)
+        peak = _smooth_peak(objective, starts, widths, trials)
+        return _doubted(peak) if peak.failure and not auto else peak
     count = _PARTICLE_STEPS / objective.y[..., 0].size
     particles = Particle(
         n=int(np.clip(count, _FEWEST_PARTICLES, _MOST_PARTICLES)), jitter=_JITTERS[1]
@@ -94,6 +95,17 @@ def _smooth_peak(objective: Objective, starts: Array, widths: Array, trials: Tri
     most = _TRIAL_GRADIENTS * (len(widths) + 1)
     best = max((search(objective, own, trials, most) for own in starts), key=lambda p: p.loglik)
     return best if trials.used == trials.budget else _local_peak(objective, best.u, trials)
+
+
+def _doubted(peak: Peak) -> Peak:
+    """A failed search, with the remark that its filter may be at fault if that is approximate."""
+    name = peak.objective.method.name
+    if name == "grid" or Problem(peak.objective.model).linear:
+        return peak
+    return peak._replace(
+        remark=f"the fault may instead lie with {name}, whose likelihood is rough where it loses "
+        f"the signal, so try {option('method', 'auto')}"
+    )
 
 
 def _stepped_peak(objective: Objective, starts: Array, widths: Array, trials: Trials) -> Peak:

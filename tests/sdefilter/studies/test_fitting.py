@@ -69,7 +69,7 @@ def test_says_when_it_did_not_converge(record):
     twins = sf.SDE.from_equations({"x": "-(a + b)*x"}, 1.4, params={"a": 1, "b": 1})
     with pytest.warns(sf.FilterWarning, match="did not converge"):
         found = sf.fit(sf.Model(twins, sf.Sensor(variance=1)), T, record, ["a", "b"])
-    assert np.isnan(found.cov).all()
+    assert np.isnan(found.cov).all() and "may instead" not in found.message
 
 
 @pytest.mark.parametrize(

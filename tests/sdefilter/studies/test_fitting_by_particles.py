@@ -121,6 +121,12 @@ def test_at_high_snr_it_is_trusted_and_the_prior_is_not_simulated_each_time(monk
     assert 0 < found.loglik - sf.estimate(model, t, y, "ukf").loglik < 8
 
 
+@pytest.mark.filterwarnings("ignore:ukf, at the fitted values")
+def test_a_failed_fit_by_an_approximate_filter_points_to_the_default():
+    with pytest.warns(sf.FilterWarning, match="may instead lie with ukf.*method='auto'"):
+        assert not sf.fit(*lorenz(0, 0, BROAD), LORENZ, method="ukf", max_evaluations=8).converged
+
+
 def test_no_evaluation_runs_away():
     loglik = sf.likelihood(*lorenz(0, 0, BROAD), [*LORENZ], method="ukf", max_seconds=0.2)
     with pytest.warns(sf.FilterWarning, match="raise max_seconds"):
