@@ -59,8 +59,8 @@ def find_peak(
     `chosen` says that the filter's options are the user's own, and `auto` that no filter is.
     """
     if objective.method.deterministic:
-        peak = _smooth_peak(objective, starts, widths, trials)
-        return _doubted(peak) if peak.failure and not auto else peak
+        found = _smooth_peak(objective, starts, widths, trials)
+        return _doubted(found) if found.failure and not auto else found
     count = _PARTICLE_STEPS / objective.y[..., 0].size
     particles = Particle(
         n=int(np.clip(count, _FEWEST_PARTICLES, _MOST_PARTICLES)), jitter=_JITTERS[1]
