@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from sdefilter._compile.time_limit import work_time
 from sdefilter._numerics.arrays import Array
 from sdefilter.errors import option
 from sdefilter.studies.fit.objective import Objective
@@ -32,6 +33,12 @@ _LEAST_FALL, _MOST_FALL = 0.6, 1.6
 # The cost shown to the line search is capped at this many times the gain so far, plus this many
 # nats, since it cannot step back from infinity.
 _CAP_GAINS, _CAP_NATS = 10, 1e3
+
+# The time limit follows the best point, but to no more than this many times its first value.
+# Otherwise a likelihood that rises towards stiff equations would raise it without end.
+_MOST_GROWTH = 4
+# A search on trial is given up once its best point takes this share of the first limit.
+_TRIAL_SHARE = 0.25
 
 # The rest are lengths in u, where 0.01 changes a parameter by about 1 %.
 # A point further than this from the best, a factor of 50, is not tried: it may be very stiff.
@@ -80,6 +87,7 @@ class _Search:
         self._last = min(trials.used + most, trials.budget)
         self._lower, self._upper = self._parameters.box
         self.best, self.least_cost = start, np.inf
+        self._first_limit, self._on_trial = objective.seconds, most < np.inf
 
     def _cost(self, u: Array) -> float:
         """−loglik, or infinity where the filter fails."""
@@ -87,11 +95,15 @@ class _Search:
             raise Spent
         if np.abs(u - self.best).max() > _LONGEST_LEAP:
             return np.inf
-        began = time.perf_counter()
+        began, worked = time.perf_counter(), work_time()
         cost = -float(self._trials.logliks(self._objective, [u])[0])
         if cost < self.least_cost:
             self.best, self.least_cost = np.clip(u, self._lower, self._upper), cost
-            self._objective = self._objective.limited(time.perf_counter() - began)
+            if self._on_trial and work_time() - worked > _TRIAL_SHARE * self._first_limit:
+                raise Spent
+            limited = self._objective.limited(time.perf_counter() - began)
+            if limited.seconds < _MOST_GROWTH * self._first_limit:
+                self._objective = limited
         return cost
 
     def run(self) -> _Outcome:

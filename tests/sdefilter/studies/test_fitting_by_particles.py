@@ -12,7 +12,8 @@ import attractors
 import sdefilter as sf
 from sdefilter._compile import workers
 from sdefilter.simulation import stationary
-from sdefilter.studies.fit.objective import set_up
+from sdefilter.studies.fit import search, trials
+from sdefilter.studies.fit.objective import Objective, set_up
 from sdefilter.studies.fit.surface import noisy_peak
 
 T = np.arange(200) * 0.1
@@ -125,6 +126,26 @@ def test_at_high_snr_it_is_trusted_and_the_prior_is_not_simulated_each_time(monk
 def test_a_failed_fit_by_an_approximate_filter_points_to_the_default():
     with pytest.warns(sf.FilterWarning, match="may instead lie with ukf.*method='auto'"):
         assert not sf.fit(*lorenz(0, 0, BROAD), LORENZ, method="ukf", max_evaluations=8).converged
+
+
+@pytest.mark.parametrize(("most", "longest"), [(np.inf, 4.0), (100, 1.0)])
+def test_a_likelihood_that_rises_with_its_cost_cannot_raise_the_time_limit(
+    monkeypatch, most, longest
+):
+    clock, limits = [0.0], []
+
+    def ever_slower(self, values, *_):
+        limits.append(self.seconds)
+        clock[0] += 0.3 * (len(limits) > 2) * len(limits)
+        return float(len(limits))
+
+    objective = set_up(spring(), T, np.zeros(len(T)), ["k"], "ekf", None, None).limited(0.0)
+    monkeypatch.setattr(Objective, "evaluate", ever_slower)
+    monkeypatch.setattr(search, "time", SimpleNamespace(perf_counter=lambda: clock[0]))
+    monkeypatch.setattr(search, "work_time", lambda: clock[0])
+    passes = trials.Trials(20, 1, np.random.SeedSequence(0), lambda _: None)
+    assert search.search(objective, np.zeros(1), passes, most).failure
+    assert max(limits) <= longest and (len(limits) == 3) == (most == 100)
 
 
 def test_no_evaluation_runs_away():
