@@ -53,6 +53,13 @@ def number(name: str, value: object, *, above: float = -np.inf, least: float = -
     return float(array)
 
 
+def positive_options(owner: object, *names: str) -> None:
+    """Refuse any of these attributes of `owner` that is neither None nor a positive number."""
+    for name in names:
+        if (value := getattr(owner, name)) is not None:
+            number(name, value, above=0)
+
+
 def integer(name: str, value: object, *, least: int = 1, most: float = np.inf) -> int:
     """A whole number from `least` to `most`."""
     if isinstance(value, bool) or not isinstance(value, numbers.Integral):

@@ -31,6 +31,10 @@ Result = TypeVar("Result")
 _SIGNALS = [int(getattr(signal, n)) for n in ("SIGALRM", "SIGTERM", "SIGINT") if hasattr(signal, n)]
 
 
+WORK_PER_POLL = 2**22
+"""Products or values between two calls of `poll`: some milliseconds, beside which it is free."""
+
+
 class _Thread(threading.local):
     stop: threading.Event | None = None
     shielded = False

@@ -121,10 +121,8 @@ class Pace:
             piece, began = slice(first, min(first + self.length, total)), time.perf_counter()
             yield piece
             affordable = (piece.stop - first) * self.seconds / (time.perf_counter() - began + 1e-9)
-            first, self.length = (
-                piece.stop,
-                int(max(1, min(affordable, _MOST_GROWTH * self.length, longest))),
-            )
+            self.length = int(max(1, min(affordable, _MOST_GROWTH * self.length, longest)))
+            first = piece.stop
 
 
 def progress(

@@ -11,7 +11,15 @@ from sdefilter._driver.variance_watch import VarianceWatch
 from sdefilter._driver.watch import Watch
 from sdefilter._numerics.arrays import Array, Booleans, Integers
 from sdefilter.filters import signal
-from sdefilter.filters.protocol import Block, Filter, Output, Posterior, Signal, keep_earliest
+from sdefilter.filters.protocol import (
+    Block,
+    Filter,
+    Output,
+    Posterior,
+    Signal,
+    keep_earliest,
+    part_of,
+)
 from sdefilter.results import Deferred, Estimate
 from sdefilter.simulation.problem import Problem
 
@@ -57,15 +65,13 @@ class Recording:
 
     def open(self, runs: slice, samples: slice, blank: bool = True) -> tuple[Block, Output]:
         """A part of the data, and an output that is a view of the results; all NaN if `blank`."""
-        t, dt, y, noise_scale = self.whole
-        block = Block(t[samples], dt[samples], y[runs, samples].copy(), noise_scale[samples])
         views = [self._arrays[name][runs, samples] for name in _CORE]
         for view in views if blank else ():
             view.fill(np.nan)
         mean, cov, loglik, innovations = views
         keep_density = self.keep_density or (self._wants_signal and not self._method.writes_signal)
         out = Output(mean, cov, loglik, innovations, keep_density, wants_signal=self._wants_signal)
-        return block, out
+        return part_of(self.whole, samples, runs), out
 
     def close(
         self, runs: slice, samples: slice, block: Block, out: Output, watch: Watch | VarianceWatch

@@ -17,6 +17,14 @@ from sdefilter._numerics.arrays import Array, Integers
 
 # Each leg of a grid takes a millisecond or more, so more than this many are surely a mistake.
 _MOST_LEGS = 1e6
+# A length that passes a whole number of steps by less than this share does not get one more.
+STEP_SLACK = 1e-4
+
+
+@compiled(inline=True)
+def step_count(length: float, longest: float) -> int:
+    """The fewest equal steps, of at most `longest`, that cover `length`; at least one."""
+    return max(math.ceil(length / longest * (1 - STEP_SLACK)), 1)
 
 
 def no_longer_than(
@@ -27,8 +35,7 @@ def no_longer_than(
         return legs
     if (span := sum(abs(length) for _, length in legs)) > _MOST_LEGS * step:
         raise ValueError(f"step={step:g} cuts a gap of {span:g} into over {_MOST_LEGS:g} steps")
-    # A length that is a whole number of steps but for rounding does not get one more.
-    counts = (max(math.ceil(abs(length) / step - 1e-6), 1) for _, length in legs)
+    counts = (step_count(abs(length), float(step)) for _, length in legs)
     return [
         (start + k * length / count, length / count)
         for (start, length), count in zip(legs, counts, strict=True)

@@ -35,6 +35,25 @@ def cholesky(matrix: Array) -> bool:
     return regular
 
 
+@compiled(inline=True)
+def measured_cholesky(R: Array, scale: float, y: Array, L: Array) -> None:
+    """Write the L of `scale` · R = L Lᵀ, shape (m, m), for the outputs that `y` (m,) has.
+
+    One that is NaN gets a zero row and column, which the factorisation passes over.
+    """
+    for a in range(len(y)):
+        for b in range(a + 1):
+            L[a, b] = 0.0 if math.isnan(y[a] + y[b]) else scale * R[a, b]
+    cholesky(L)
+
+
+@compiled(inline=True)
+def add_multiple(target: Array, factor: float, source: Array) -> None:
+    """target += factor · source, for two arrays of shape (n,)."""
+    for i in range(len(target)):
+        target[i] += factor * source[i]
+
+
 @compiled
 def cholesky_solve(chol: Array, vector: Array) -> float:
     """Overwrite v, shape (n,), with (L Lᵀ)⁻¹ v by two substitutions; return vᵀ (L Lᵀ)⁻¹ v."""

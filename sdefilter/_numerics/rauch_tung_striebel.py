@@ -14,14 +14,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sdefilter._compile.interruption import poll
+from sdefilter._compile.interruption import WORK_PER_POLL, poll
 from sdefilter._compile.jit import compiled
 from sdefilter._numerics.arrays import Array
 
 # A smaller gain is set to 0, since it would go on to decay through slow subnormal numbers.
 _NEGLIGIBLE_GAIN = 1e-140
-# Often enough for Ctrl-C to be prompt, and seldom enough to cost nothing.
-_PRODUCTS_PER_POLL = 2**22
 
 
 class Backward(NamedTuple):
@@ -92,7 +90,7 @@ def join(steps: Backward, lag: int, count: int) -> Backward:
             offset[k, r] = a[r]
             for c in range(d):
                 gain[k, r, c], cov[k, r, c] = B[r, c], C[r, c]
-        if products > _PRODUCTS_PER_POLL:
+        if products > WORK_PER_POLL:
             products = 0
             poll()
     return Backward(offset, gain, cov)

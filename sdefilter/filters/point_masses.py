@@ -1,4 +1,4 @@
-"""Point masses: what the box and the Gaussian sum have in common."""
+"""Point masses: what the filters that weigh a set of states have in common."""
 
 import math
 
@@ -11,6 +11,9 @@ from sdefilter.model.noise import log_likelihood
 from sdefilter.simulation.problem import Problem
 
 IMPOSSIBLE = "the sample is impossible wherever the density has mass"
+# Of the weight that one step loses to states that blow up. Less than the first moves the estimate
+# about as much as sampling error does. Past the second, the rest is no longer the posterior.
+NOTABLE_LOSS, FATAL_LOSS = 0.01, 0.5
 
 
 class Unresolved(Exception):

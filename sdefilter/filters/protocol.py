@@ -30,6 +30,12 @@ class Block(NamedTuple):
     otherwise 1 unless the variance is an `Input`."""
 
 
+def part_of(block: Block, samples: slice, runs: slice = slice(None)) -> Block:
+    """Some `samples` of some `runs`, with their own copy of y."""
+    t, dt, y, noise_scale = block
+    return Block(t[samples], dt[samples], y[runs, samples].copy(), noise_scale[samples])
+
+
 class Posterior(ABC):
     """The density of the state at one instant of one run."""
 
@@ -81,7 +87,7 @@ class Output:
     """(runs, T, m) measurement minus its prediction."""
     keep_density: bool = False
     densities: list[list[Posterior | None]] | None = None
-    """[run][sample], to be set if `keep_density`. Left unset, the posterior is Gaussian."""
+    """[run][sample], if `keep_density`; see `open_densities`. Left unset, it is Gaussian."""
     extras: dict[str, Array] = field(default_factory=dict)
     """Further results, each (runs, T, ...), under the same keys in every block."""
     causes: dict[int, str] = field(default_factory=dict)
@@ -94,6 +100,13 @@ class Output:
     """Whether the moments of h(x, t) are wanted, and may not follow from `mean` and `cov`."""
     signal: Signal | None = None
     """(runs, T, m); see `open_signal`. Left unset, it comes from the densities or the Gaussian."""
+
+    def open_densities(self) -> list[list[Posterior | None]] | None:
+        """`densities`, to be filled. Each starts as None, and there are none unless kept."""
+        if self.keep_density and self.densities is None:
+            runs, samples = self.loglik.shape
+            self.densities = [[None] * samples for _ in range(runs)]
+        return self.densities
 
     def open_signal(self) -> Signal:
         """`signal`, to be filled. It starts as NaN, and has no outputs unless it is wanted."""

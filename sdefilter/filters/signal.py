@@ -16,7 +16,7 @@ from sdefilter._compile.kernel import call
 from sdefilter._compile.symbolic import jacobian
 from sdefilter._numerics.arrays import Array, Integers
 from sdefilter._numerics.linalg import cholesky
-from sdefilter._numerics.weighted import output_moments
+from sdefilter._numerics.output_moments import output_moments
 from sdefilter.filters.protocol import Output, Posterior, Signal
 from sdefilter.model.priors import Gaussian, square_root
 from sdefilter.simulation.problem import Problem

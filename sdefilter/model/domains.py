@@ -6,6 +6,7 @@ from typing import ClassVar
 import numpy as np
 
 from sdefilter import checks
+from sdefilter._numerics.arrays import Array
 
 
 @dataclass(frozen=True)
@@ -20,6 +21,12 @@ class Domain:
         lower = checks.number("lower", self.lower)
         object.__setattr__(self, "lower", lower)
         object.__setattr__(self, "upper", checks.number("upper", self.upper, above=lower))
+
+    def _nearest(self, x: Array) -> Array:
+        """The states `x` wrapped round a circle, or clipped to an interval."""
+        if self.periodic:
+            return self.lower + (x - self.lower) % (self.upper - self.lower)
+        return x.clip(self.lower, self.upper)
 
 
 @dataclass(frozen=True)

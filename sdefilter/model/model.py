@@ -11,14 +11,10 @@ from sdefilter import checks
 from sdefilter._compile.lookup import bound, changes_kind
 from sdefilter.errors import worded
 from sdefilter.model.angles import natural_period, periods_of
+from sdefilter.model.immutable import Immutable
 from sdefilter.model.input import Input
 from sdefilter.model.laws.output import OutputLaw
-from sdefilter.model.parameters import (
-    Immutable,
-    Parameter,
-    checked_parameters,
-    require_known,
-)
+from sdefilter.model.parameters import Parameter, checked_parameters, require_known
 from sdefilter.model.priors import Prior
 from sdefilter.model.recorded_variance import by_output, normal_laws
 from sdefilter.model.sde import SDE

@@ -16,7 +16,7 @@ from sdefilter._compile.jit import compiled
 from sdefilter._compile.kernel import call
 from sdefilter._numerics.arrays import Array, Booleans, Integers
 from sdefilter._numerics.circular import log_wrapped_bell, resultant, wrapped, wrapped_array
-from sdefilter._numerics.linalg import cholesky
+from sdefilter._numerics.linalg import measured_cholesky
 from sdefilter.model.units import law_parameters
 
 if TYPE_CHECKING:
@@ -247,12 +247,8 @@ def _add_normal(noise: Noise, scale: float, y: Array, h: Array, out: Array) -> N
     matters only if their noise is correlated with its own, and that is a good part of a turn.
     """
     measured, n = len(y), len(out)
-    # A missing component gets a zero row and column, which the factorisation passes over.
     chol_R = np.empty((measured, measured))
-    for a in range(measured):
-        for b in range(a + 1):
-            chol_R[a, b] = 0.0 if math.isnan(y[a] + y[b]) else scale * noise.cov[a, b]
-    cholesky(chol_R)
+    measured_cholesky(noise.cov, scale, y, chol_R)
     z = np.empty((measured, n))
     for a in range(measured):
         if math.isnan(y[a]):

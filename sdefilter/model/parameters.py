@@ -5,10 +5,7 @@ from typing import TypeAlias
 
 from sdefilter import checks
 from sdefilter.errors import unknown, worded
-from sdefilter.model.immutable import Immutable
 from sdefilter.model.input import Input
-
-__all__ = ["Immutable", "Parameter", "checked_parameters", "inputs_among", "require_known"]
 
 Parameter: TypeAlias = float | Input
 

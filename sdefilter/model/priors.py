@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from sdefilter import checks
 from sdefilter._compile.symbolic import Callback
 from sdefilter._numerics.arrays import Array
-from sdefilter.model.parameters import Immutable
+from sdefilter.model.immutable import Immutable
 
 # A Gauss–Hermite product rule gets about this many nodes in all, and at most this many on an axis.
 _HERMITE_NODES, _HERMITE_NODES_PER_AXIS = 20_000, 64

@@ -27,14 +27,9 @@ from sdefilter._numerics.arrays import Array
 from sdefilter.errors import unknown, warn, worded
 from sdefilter.model.domains import Domain
 from sdefilter.model.expressions import parse_expression
+from sdefilter.model.immutable import Immutable
 from sdefilter.model.input import require_range
-from sdefilter.model.parameters import (
-    Immutable,
-    Parameter,
-    checked_parameters,
-    inputs_among,
-    require_known,
-)
+from sdefilter.model.parameters import Parameter, checked_parameters, inputs_among, require_known
 from sdefilter.model.units import TIME_SCALE, TIME_SCALE_SYMBOL, in_record_time, stretched_inputs
 
 # Text or numbers: one, a row, or a matrix by its rows.

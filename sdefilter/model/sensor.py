@@ -15,10 +15,11 @@ from sdefilter._numerics.arrays import Array, Integers
 from sdefilter.errors import worded
 from sdefilter.model.angles import Angles, checked_angles
 from sdefilter.model.expressions import parse_expression
+from sdefilter.model.immutable import Immutable
 from sdefilter.model.input import Input
 from sdefilter.model.laws.output import OutputLaw
 from sdefilter.model.laws.reading import parse_law, trace_law
-from sdefilter.model.parameters import Immutable, Parameter, checked_parameters
+from sdefilter.model.parameters import Parameter, checked_parameters
 from sdefilter.model.recorded_variance import RecordedVariance, checked_recorded
 from sdefilter.model.sde import SDE
 from sdefilter.model.units import TIME_SCALE, Units, is_symmetric, stretched_input, stretched_law
@@ -66,7 +67,7 @@ class Sensor(Immutable):
     noise: "rv_frozen | None"
     _h: Callback | SensorFunction
     _params: dict[str, Parameter]
-    # With defaults, for the pickles of releases that had neither.
+    # With defaults, for the pickles of releases that lacked them.
     _law: Callback | SensorLaw = None
     _angles: dict[int, float | None] | None = None
     _units: Units = Units(timed=False, scales=(), offsets=())

@@ -253,11 +253,7 @@ class _Trials:
 
     def _confined(self, x: Array) -> Array:
         domain = self.scheme.sde.domain
-        if domain is None:
-            return x
-        if domain.periodic:
-            return domain.lower + (x - domain.lower) % (domain.upper - domain.lower)
-        return x.clip(domain.lower, domain.upper)
+        return domain._nearest(x) if domain else x
 
 
 def _spread(states: Array) -> Array:

@@ -32,7 +32,7 @@ NO_GAUGE = 0
 
 
 def rate_gauge(sde: SDE) -> Kernel | None:
-    """The kernel for `suited_step`, or None if the pilot's step always suits.
+    """The kernel for `next_step`, or None if the pilot's step always suits.
 
     A model that cannot be traced gets none, since its Jacobians would cost more than its steps.
     """
@@ -83,12 +83,25 @@ def _gauge_kernel(
     return program.compile([fastest * h / limit])
 
 
-@compiled
-def suited_step(gauge: int, x: Array, t: float, left: float, h: float, p: Array) -> float:
-    """The next step from `t`: all that is `left` of the step `h`, or that halved as need be.
+@compiled(inline=True)
+def next_step(
+    gauge: int, x: Array, start: float, h: float, done: int, part: float, p: Array
+) -> tuple[float, float, int, float]:
+    """The start and length of the next step, then `done` and `part` as they will be after it.
 
+    Since `start`, the paths have taken `done` steps of `h`, and gone the time `part` of another.
     The scouts are spread evenly over the states `x`, shape (d, n).
     """
+    now, left = start + done * h + part, h - part
+    own = left if gauge == NO_GAUGE else _halved(gauge, x, now, left, h, p)
+    if own == left:
+        return now, own, done + 1, 0.0
+    return now, own, done, part + own
+
+
+@compiled(linked=True)
+def _halved(gauge: int, x: Array, t: float, left: float, h: float, p: Array) -> float:
+    """What is `left` of the step `h` at `t`, halved until it suits most of the scouts."""
     dim, n = x.shape
     scouts, excess = np.empty((dim, SCOUTS)), np.empty((1, SCOUTS))
     for a in range(dim):

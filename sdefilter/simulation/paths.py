@@ -200,8 +200,7 @@ def _initial_states(
         return prior, np.atleast_2d(prior)
     states = np.array([prior.sample(1, rng)[0] for rng in rngs])
     if isinstance(prior, Gaussian) and sde.domain and sde.domain.periodic:
-        lower, upper = sde.domain.lower, sde.domain.upper
-        states = lower + (states - lower) % (upper - lower)
+        states = sde.domain._nearest(states)
     return states, prior.sample(PILOT_PATHS, np.random.default_rng(0))
 
 

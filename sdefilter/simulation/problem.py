@@ -228,7 +228,7 @@ class Problem:
 
     @cached_property
     def rate_gauge(self) -> int:
-        """The address for `local_step.suited_step`."""
+        """The address for `local_step.next_step`."""
         gauge = rate_gauge(self.sde)
         return self._kept(gauge).address if gauge else NO_GAUGE
 

@@ -8,14 +8,12 @@ from sdefilter._compile.interruption import stop_if_asked
 from sdefilter._compile.jit import compiled
 from sdefilter._compile.kernel import Kernel, call_with_step
 from sdefilter._numerics.arrays import Array, Integers
-from sdefilter._numerics.legs import with_breakpoints
+from sdefilter._numerics.legs import STEP_SLACK, with_breakpoints
 from sdefilter.model.breakpoints import Breakpoints
 from sdefilter.model.sde import SDE
-from sdefilter.simulation.local_step import NO_GAUGE, SCOUTS, suited_step
+from sdefilter.simulation.local_step import NO_GAUGE, SCOUTS, next_step
 
 _STEPS_PER_CALL = 500  # not a power of two, or the runs' normals would share cache sets
-# A gap that is a whole number of steps but for rounding does not get one more.
-_STEP_SLACK = 1e-4
 
 
 class Schedule(NamedTuple):
@@ -44,7 +42,7 @@ def equal_steps(sde: SDE, t: Array, dt: Array, longest: float) -> Schedule:
     if sde.discrete_time:
         return Schedule(t, dt, dt.astype(np.int64), np.arange(len(t)))
     times, gaps, sample = with_breakpoints(t, dt, Breakpoints(sde).before(t, dt))
-    counts = np.where(gaps > 0, np.ceil(gaps / longest * (1 - _STEP_SLACK)).clip(1), 0)
+    counts = np.where(gaps > 0, np.ceil(gaps / longest * (1 - STEP_SLACK)).clip(1), 0)
     return Schedule(times, gaps, counts.astype(np.int64), sample)
 
 
@@ -98,6 +96,7 @@ def _take_steps(
     t, dt, counts, sample = schedule
     paths, available, rows = normals.shape
     runs, dim, used = len(x), x.shape[2], 0
+    scouts = work[:dim, runs:]
     while k < len(t):
         while done < counts[k]:
             if used == available:
@@ -106,11 +105,8 @@ def _take_steps(
                 for i in range(paths):
                     work[dim + row, i] = normals[i, used, row]
             h = dt[k] / counts[k]
-            now, own = t[k - 1] + done * h + part, h - part
-            if gauge != NO_GAUGE:
-                own = suited_step(gauge, work[:dim, runs:], now, own, h, p)
+            now, own, done, part = next_step(gauge, scouts, t[k - 1], h, done, part, p)
             call_with_step(address, work, now, own, p, work)
-            done, part = (done + 1, 0.0) if own == h - part else (done, part + own)
             used += 1
         for i in range(runs):
             for j in range(dim):

@@ -95,7 +95,7 @@ def _split(
     planes: Singles,
     priority: Array,
 ) -> None:
-    """Divide the points of the `chosen` nodes between their children, and find those's planes."""
+    """Divide the points of the `chosen` nodes between their children, and give each a plane."""
     poll()
     for node in chosen:
         first, stop, child = spans[node, 0], spans[node, 1], np.int64(children[node])

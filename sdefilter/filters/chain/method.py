@@ -10,14 +10,14 @@ import numpy as np
 from sdefilter._compile.jit import compiled
 from sdefilter._numerics.arrays import Array
 from sdefilter._numerics.weights import effective_size
-from sdefilter.filters import signal
 from sdefilter.filters.chain import planning
+from sdefilter.filters.chain.outputs import Writer
 from sdefilter.filters.chain.passes import Moments, Weights
 from sdefilter.filters.chain.planning import TWIN_LEVELS, TWIN_RATIO, Plan
 from sdefilter.filters.chain.records import Record, first_weights
 from sdefilter.filters.chain.tables import Chain
 from sdefilter.filters.marginals import Marginals
-from sdefilter.filters.protocol import Block, Filter, Output, keep_earliest
+from sdefilter.filters.protocol import Block, Filter, Output, keep_earliest, part_of
 from sdefilter.simulation.problem import Problem
 
 Other = TypeVar("Other")
@@ -94,10 +94,10 @@ class ChainFilter(Filter[Runs[Other]]):
         first = 0
         while first < len(block.t):
             if state.samples in _PLANNED_AT and state.handed_over is None:
-                self._plan(problem, state, _some(block, slice(first, first + 1)))
+                self._plan(problem, state, part_of(block, slice(first, first + 1)))
             ahead = [first + k - state.samples for k in _PLANNED_AT if k > state.samples]
             stop = _end_of_alignment(state, block.dt, first, min([*ahead, len(block.t)]))
-            own = _some(block, slice(first, stop))
+            own = part_of(block, slice(first, stop))
             own_out = Output.blank(own, problem.dim, out.keep_density)
             own_out.wants_signal = out.wants_signal
             self._filter(problem, state, own, own_out)
@@ -116,15 +116,12 @@ class ChainFilter(Filter[Runs[Other]]):
         self._begin(problem, state, plan)
         self._prepare(state, out)
         for run, (fine, twin) in enumerate(self._records(problem, state, block)):
-            for part, weights in fine.smooth(lag):
-                if out.keep_density or out.wants_signal:
-                    for k in range(part.start, part.stop):
-                        _describe(problem, fine, weights, out, run, k)
+            Writer(fine, out, run, _density, _IMPOSSIBLE).smooth(lag)
             for _ in twin.smooth(lag):
                 pass
-            self._write(problem, state.runs[run], block, fine.moments, twin.moments, out, run)
+            self._compare(problem, state.runs[run], block, fine.moments, twin.moments, out, run)
         if known:  # these two are the filter's, which may have begun on other levels
-            early = _some(block, slice(known))
+            early = part_of(block, slice(known))
             filtered = Output.blank(early, problem.dim)
             self.advance(problem, Runs(state.t0, state.count, state.t0), early, filtered)
             out.loglik[:, :known] = filtered.loglik
@@ -180,15 +177,9 @@ class ChainFilter(Filter[Runs[Other]]):
         self._prepare(state, out)
         for run, (fine, twin) in enumerate(self._records(problem, state, block)):
             own = state.runs[run]
-            weights = own.weights[0]
-            if not (out.keep_density or out.wants_signal):
-                weights = fine.filter(weights)
-            else:
-                for k in range(len(block.t)):
-                    if len((weights := fine.filter(weights, slice(k, k + 1))).paths):
-                        _describe(problem, fine, weights, out, run, k)
+            weights = Writer(fine, out, run, _density, _IMPOSSIBLE).filter(own.weights[0])
             own.weights = [weights, twin.filter(own.weights[1])]
-            self._write(problem, own, block, fine.moments, twin.moments, out, run)
+            self._compare(problem, own, block, fine.moments, twin.moments, out, run)
         state.now = float(block.t[-1])
 
     def _prepare(self, state: Runs[Other], out: Output) -> None:
@@ -198,12 +189,11 @@ class ChainFilter(Filter[Runs[Other]]):
         if self.estimate_error:
             out.extras["mean_error"], out.extras["std_error"] = np.zeros((2, *out.mean.shape))
             out.extras["loglik_error"] = np.zeros((runs, samples))
-        if out.keep_density:
-            out.densities = [[None] * samples for _ in range(runs)]
+        out.open_densities()
         if state.plan and state.plan.error > _CAUTION_ABOVE * self.tolerance:
             out.cautions[_TOO_COARSE] = 0
 
-    def _write(
+    def _compare(
         self,
         problem: Problem,
         own: _Run,
@@ -213,11 +203,7 @@ class ChainFilter(Filter[Runs[Other]]):
         out: Output,
         run: int,
     ) -> None:
-        """Give one run's results, with the error that its twin shows."""
-        out.mean[run], out.cov[run], out.extras["cells"][run] = fine.mean, fine.cov, fine.cells
-        out.loglik[run], out.innovations[run] = fine.loglik, fine.innovations
-        if np.isnan(fine.mean[-1, 0]):
-            out.causes[run] = _IMPOSSIBLE
+        """Give one run the error that its twin shows, and a caution if that is too large."""
         variance, twin_variance = (np.einsum("kii->ki", m.cov).copy() for m in (fine, twin))
         error = np.abs(fine.mean - twin.mean) / TWIN_RATIO
         if self.estimate_error:
@@ -268,21 +254,9 @@ def _first_beyond(
     return first
 
 
-def _describe(
-    problem: Problem, record: Record, weights: Weights, out: Output, run: int, k: int
-) -> None:
-    """Write the signal and the density at sample `k`, where they are wanted."""
-    x, w = record.positions(weights, k)
-    if out.wants_signal:
-        states = signal.widened(problem, x, w, record.moments.cov[k])  # by the spread about paths
-        signal.write(problem, record.schedule.t[k], *states, out, run, k)
-    if out.densities is not None:
-        # Half the normal reference width of a 2-D kernel, as these posteriors have several modes.
-        out.densities[run][k] = Marginals.of_points(x, w, blur=0.5 * effective_size(w) ** (-1 / 6))
-
-
-def _some(block: Block, part: slice) -> Block:
-    return Block(block.t[part], block.dt[part], block.y[:, part].copy(), block.noise_scale[part])
+def _density(x: Array, w: Array, cov: Array) -> Marginals:
+    """At half the normal reference width of a 2-D kernel, as there may be several modes."""
+    return Marginals.of_points(x, w, blur=0.5 * effective_size(w) ** (-1 / 6))
 
 
 def _copy_into(out: Output, part: slice, own: Output) -> None:
@@ -298,8 +272,7 @@ def _copy_into(out: Output, part: slice, own: Output) -> None:
         for kept_part, new_part in zip(out.open_signal(), own.signal, strict=True):
             kept_part[:, part] = new_part
     if own.densities is not None:
-        out.densities = out.densities or [[None] * samples for _ in range(runs)]
-        for kept, new in zip(out.densities, own.densities, strict=True):
+        for kept, new in zip(out.open_densities() or (), own.densities, strict=True):
             kept[part] = new
     out.causes = own.causes | out.causes
     out.cautions = {text: part.start + k for text, k in own.cautions.items()} | out.cautions

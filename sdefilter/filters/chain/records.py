@@ -80,7 +80,7 @@ class Record:
         self, chain: Chain, problem: Problem, block: Block, run: int, since: Array | None
     ) -> None:
         self.chain, self.measurement = chain, _measurement(chain, problem)
-        self._problem = problem  # which owns the code of the measurement
+        self.problem = problem  # which also owns the code of the measurement
         if since is None:
             places = _counted(chain, np.round(block.dt / chain.leg)), np.zeros(len(block.t))
         else:

@@ -17,7 +17,7 @@ from sdefilter._compile.jit import compiled
 from sdefilter._compile.kernel import call
 from sdefilter._numerics.arrays import Array, Singles
 from sdefilter._numerics.circular import wrapped
-from sdefilter._numerics.linalg import cholesky
+from sdefilter._numerics.linalg import cholesky, measured_cholesky
 from sdefilter._numerics.reductions import log_of_positive
 from sdefilter.filters.chain.tables import Chain, Measurement
 from sdefilter.model.noise import log_likelihood
@@ -166,11 +166,8 @@ def _linearise(
                 slope = wrapped(above[a, i] - below[a, i], period) / 2
                 H[a, b, i] = slope if abs(slope) < math.inf else 0.0
 
-    chol_R = np.empty((outputs, outputs))  # a missing output gets a zero row and column
-    for a in range(outputs):
-        for c in range(a + 1):
-            chol_R[a, c] = 0.0 if math.isnan(y[a] + y[c]) else noise_scale * noise.cov[a, c]
-    cholesky(chol_R)
+    chol_R = np.empty((outputs, outputs))
+    measured_cholesky(noise.cov, noise_scale, y, chol_R)
     inverse, law_moments = np.empty(m), np.empty((2 * outputs if sensor.moments else 0, m))
     if sensor.moments:
         call(sensor.moments, x, t, sensor.p, law_moments)

@@ -132,9 +132,8 @@ def filter_tile(
     spreads = gather(chain.covariances if u is None else chain.widths, cells, phase[0], phase[-1])
     z, x = np.empty((dim, m), np.float32), np.zeros((dim, m))
     work = _Work(means, spreads, z, x, np.empty((measurement.noise.rows, m)), log_w, w)
-    if (
-        u is None
-    ):  # this is decided in compiling, so neither kind of chain waits for the other's code
+    # This is decided in compiling, so neither kind of chain waits for the other's code.
+    if u is None:
         _take_samples(chain, measurement, work, samples, first, out)
     else:
         _take_samples_with_residuals(chain, measurement, work, u, samples, first, out)

@@ -1,10 +1,10 @@
 """Particles on an interval or a circle. Only a one-dimensional state has such a domain."""
 
-import math
 from typing import NamedTuple
 
 from sdefilter._compile.jit import compiled
 from sdefilter._numerics.arrays import Array
+from sdefilter._numerics.circular import resultant
 from sdefilter.filters.ensemble import cloud
 from sdefilter.model.domains import Domain
 
@@ -38,11 +38,7 @@ def unwrap(x: Array, w: Array, bounds: Bounds) -> None:
     """On a circle, move each state to within half a turn of the circular mean arg Σᵢ wᵢ e^(iθᵢ)."""
     if bounds.periodic:
         period = bounds.upper - bounds.lower
-        sine = cosine = 0.0
-        for i in range(len(x)):
-            angle = (x[i] - bounds.lower) * (2 * math.pi / period)
-            sine, cosine = sine + w[i] * math.sin(angle), cosine + w[i] * math.cos(angle)
-        cut = bounds.lower + (math.atan2(sine, cosine) / (2 * math.pi) % 1 - 0.5) * period
+        cut = bounds.lower + (resultant(x, w, period)[0] - bounds.lower) % period - period / 2
         for i in range(len(x)):
             x[i] = cut + (x[i] - cut) % period
 

@@ -12,7 +12,7 @@ import numpy as np
 
 from sdefilter._compile.jit import compiled
 from sdefilter._numerics.arrays import Array, Integers
-from sdefilter._numerics.linalg import cholesky
+from sdefilter._numerics.linalg import add_multiple, cholesky
 from sdefilter._numerics.reductions import dot
 from sdefilter._numerics.weights import effective_size, systematic
 from sdefilter.filters.ensemble import cloud
@@ -141,7 +141,7 @@ def whitened(x: Array, points: Integers, w: Array, mean: Array, L: Array) -> tup
         for j in range(len(row)):
             row[j] = (row[j] - centre) * scale
         for b in range(a):
-            cloud.add_multiple(row, -L[a, b] * scale, z[b])
+            add_multiple(row, -L[a, b] * scale, z[b])
     return z, share
 
 

@@ -1,31 +1,27 @@
 """What both filters do to a cloud of n states, held as an array of shape (d, n)."""
 
 import functools
-import math
 from statistics import NormalDist
 from typing import NamedTuple
 
 import numpy as np
 
 from sdefilter import checks
-from sdefilter._compile.interruption import poll
+from sdefilter._compile.interruption import WORK_PER_POLL, poll
 from sdefilter._compile.jit import compiled
+from sdefilter._compile.kernel import call_with_step
 from sdefilter._numerics.arrays import Array, Singles
-from sdefilter._numerics.legs import leg, leg_count
+from sdefilter._numerics.legs import leg, leg_count, step_count
 from sdefilter._numerics.reductions import dot
 from sdefilter.filters.protocol import Block, Output
-from sdefilter.simulation.local_step import NO_GAUGE, suited_step
+from sdefilter.simulation.local_step import NO_GAUGE, next_step
 from sdefilter.simulation.problem import Problem
-from sdefilter.simulation.splitting import step
 
 # Normal quantiles in the table: three indices of 16 bits come from one uniform number's 53.
 _LEVELS = 2**16
 # A gap of more steps would take hours, and almost surely has `t` in the wrong unit.
 _MOST_STEPS = 1e8
 _MOST_VALUES = 2**28  # 2 GB of doubles
-_VALUES_PER_POLL = 2**22  # some milliseconds of work between looks for Ctrl-C
-# A gap that passes a whole number of steps by less than this share does not earn another.
-_STEP_SLACK = 1e-4
 
 
 class Dynamics(NamedTuple):
@@ -43,7 +39,7 @@ class Dynamics(NamedTuple):
     breakpoints: Array
     """The times within the block at hand that no step may cross."""
     rate_gauge: int
-    """For `suited_step`."""
+    """For `next_step`."""
 
 
 class Record(NamedTuple):
@@ -127,25 +123,20 @@ def propagate(
     """
     if dt <= 0:
         return
-    steps_per_poll, taken = 1 + _VALUES_PER_POLL // members.size, 0
+    steps_per_poll, taken = 1 + WORK_PER_POLL // members.size, 0
+    gauge, x = model.rate_gauge, members[:dim]
     for i in range(leg_count(model.breakpoints, t, dt)):
         end, length = leg(model.breakpoints, t, dt, i)
-        needed = length / model.longest_step
-        steps = max(1, math.ceil(needed - min(needed * _STEP_SLACK, 0.5)))
-        h = length / steps
-        for s in range(steps):
-            left = h
-            while left > 0:
-                taken += 1
-                if taken % steps_per_poll == 0:
-                    poll()
-                now, own = end - length + s * h + (h - left), left
-                if model.rate_gauge != NO_GAUGE:
-                    own = suited_step(model.rate_gauge, members[:dim], now, left, h, model.p)
-                for row in range(dim, len(members)):
-                    fill_normal(members[row], model.quantiles, rng)
-                step(model.stepper, members, now, own, model.p)
-                left -= own
+        steps, done, part = step_count(length, model.longest_step), 0, 0.0
+        start, h = end - length, length / steps
+        while done < steps:
+            taken += 1
+            if taken % steps_per_poll == 0:
+                poll()
+            now, own, done, part = next_step(gauge, x, start, h, done, part, model.p)
+            for row in range(dim, len(members)):
+                fill_normal(members[row], model.quantiles, rng)
+            call_with_step(model.stepper, members, now, own, model.p, members)
 
 
 @compiled(reorder=True)
@@ -170,13 +161,6 @@ def moments(x: Array, w: Array, mean: Array, cov: Array) -> None:
         mean[a] = dot(w, x[a])
         for b in range(a + 1):
             cov[a, b] = cov[b, a] = covariance(w, x[a], mean[a], x[b], mean[b])
-
-
-@compiled
-def add_multiple(target: Array, factor: float, source: Array) -> None:
-    """target += factor · source."""
-    for i in range(len(target)):
-        target[i] += factor * source[i]
 
 
 @compiled

@@ -13,7 +13,7 @@ from sdefilter._compile.kernel import call
 from sdefilter._compile.linking import borrowed
 from sdefilter._numerics.arrays import Array, Singles
 from sdefilter._numerics.circular import log_wrapped_bell, resultant, wrapped
-from sdefilter._numerics.linalg import cholesky
+from sdefilter._numerics.linalg import add_multiple, cholesky, measured_cholesky
 from sdefilter._numerics.reductions import dot
 from sdefilter.filters.ensemble import cloud
 from sdefilter.filters.protocol import Block, Filter, Output, needs_variance
@@ -66,8 +66,7 @@ class EnKF(Filter):
         checks.number("inflation", self.inflation, least=1)
         if not isinstance(self.rotate, bool | np.bool_):
             raise TypeError(f"rotate must be True or False; got {self.rotate!r}")
-        if self.step is not None:
-            checks.number("step", self.step, above=0)
+        checks.positive_options(self, "step")
 
     def refusal(self, problem: Problem) -> str | None:
         if problem.sde.domain is not None:
@@ -166,12 +165,8 @@ def _whiten(h: Array, y: Array, noise: Noise, noise_scale: float) -> Array:
     L Lᵀ is the noise covariance of the measured outputs. The others get rows of zeros.
     """
     measured, n = h.shape
-    chol_R = np.zeros((measured, measured))
-    for a in range(measured):
-        for b in range(a + 1):
-            if not math.isnan(y[a] + y[b]):
-                chol_R[a, b] = noise_scale * noise.cov[a, b]
-    cholesky(chol_R)
+    chol_R = np.empty((measured, measured))
+    measured_cholesky(noise.cov, noise_scale, y, chol_R)
     for a in range(measured):
         for i in range(n):
             h[a, i] = (h[a, i] + noise.mean[a] - y[a]) / chol_R[a, a]
@@ -179,7 +174,7 @@ def _whiten(h: Array, y: Array, noise: Noise, noise_scale: float) -> Array:
             h[a, :] = 0.0
         for b in range(a):
             if chol_R[a, b] != 0:
-                cloud.add_multiple(h[a], -chol_R[a, b] / chol_R[a, a], h[b])
+                add_multiple(h[a], -chol_R[a, b] / chol_R[a, a], h[b])
     return chol_R
 
 
@@ -208,11 +203,11 @@ def _rotate(
             for i in range(n):
                 z[i] -= mean_z
             for c in range(b):
-                cloud.add_multiple(z, -dot(z, Z[c]) / n, Z[c])
+                add_multiple(z, -dot(z, Z[c]) / n, Z[c])
             length = math.sqrt(dot(z, z) / n)
         cloud.stretch(z, 0.0, 1 / length)
         for a in range(b, dim):
-            cloud.add_multiple(x[a], chol_P[a, b], z)
+            add_multiple(x[a], chol_P[a, b], z)
 
 
 @compiled

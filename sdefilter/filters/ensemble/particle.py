@@ -15,13 +15,12 @@ from sdefilter.filters.ensemble import cloud, smoother
 from sdefilter.filters.ensemble import particle_loop as loop
 from sdefilter.filters.ensemble.bounds import bounds_of, confine, summarise
 from sdefilter.filters.ensemble.density import CloudDensity
+from sdefilter.filters.point_masses import FATAL_LOSS, NOTABLE_LOSS
 from sdefilter.filters.protocol import Block, Filter, Output, Signal
 from sdefilter.simulation.problem import Problem
 
 # An effective size below this says nothing about the spread.
 _COLLAPSED_SIZE = 3.0
-# Losing less weight than this in a step moves the estimate about as much as sampling error does.
-_NOTABLE_LOSS = 0.01
 
 
 class _State(NamedTuple):
@@ -72,8 +71,7 @@ class Particle(Filter):
                 f"resample_below is a share of n, at most 1; got {self.resample_below}"
             )
         checks.number("jitter", self.jitter, least=0)
-        if self.step is not None:
-            checks.number("step", self.step, above=0)
+        checks.positive_options(self, "step")
 
     def start(self, problem: Problem, t0: float, rngs: Sequence[np.random.Generator]) -> _State:
         members = cloud.draw_members(problem, t0, self.step, self.n, rngs[0])
@@ -134,8 +132,7 @@ class _Run:
         self.record = cloud.record(block, out)
         self.signal = Signal(*(part[0] for part in out.open_signal()))
         self.diagnostics = loop.blank_diagnostics(len(block.t))
-        if out.keep_density:
-            out.densities = [[None] * len(block.t)]
+        out.open_densities()
 
     def filter(self, state: _State, first: int, stop: int) -> None:
         """Take `state` through the samples from `first` up to `stop`."""
@@ -166,11 +163,11 @@ class _Run:
             "the particles collapsed, because a sample lies beyond them or is too precise for "
             "them. Check for an outlier or a wrong prior, or raise n": collapsed,
             "some particles blew up, escaped or gave NaN; the estimate is that of the others": (
-                (lost > _NOTABLE_LOSS) & np.isfinite(ess)
+                (lost > NOTABLE_LOSS) & np.isfinite(ess)
             ),
         }
         self.out.cautions |= {text: int(at.argmax()) for text, at in cautions.items() if at.any()}
-        if (lost > loop.FATAL_LOSS).any():
+        if (lost > FATAL_LOSS).any():
             self.out.causes[0] = "most particles blew up or escaped, or the model gave NaN"
         elif np.isnan(ess[: self.samples]).any():
             self.out.causes[0] = "the sample is impossible for every particle under the noise law"

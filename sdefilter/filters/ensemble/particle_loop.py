@@ -15,18 +15,17 @@ from sdefilter._compile.kernel import call
 from sdefilter._compile.linking import borrowed
 from sdefilter._numerics.arrays import Array, Booleans, Integers
 from sdefilter._numerics.circular import from_mean
+from sdefilter._numerics.output_moments import output_moments
 from sdefilter._numerics.reductions import dot
-from sdefilter._numerics.weighted import output_moments
 from sdefilter._numerics.weights import effective_size, weigh
 from sdefilter.filters.ensemble import cloud, regularisation
 from sdefilter.filters.ensemble.bounds import Bounds, summarise
 from sdefilter.filters.ensemble.cloud import Dynamics
 from sdefilter.filters.ensemble.regularisation import Kernel, Sample, Twins
+from sdefilter.filters.point_masses import FATAL_LOSS
 from sdefilter.filters.protocol import Signal
 from sdefilter.model.noise import Noise, log_likelihood
 
-# With more of the weight lost in one step, the rest no longer stands for the posterior.
-FATAL_LOSS = 0.5
 # In one dimension a tempering stage narrows the cloud 2.7-fold, so this many span double precision.
 _MOST_STAGES = 40
 # A stage's exponent is sought over this many octaves, and found to an eighth of one.

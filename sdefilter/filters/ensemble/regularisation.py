@@ -22,6 +22,7 @@ import numpy as np
 from sdefilter._compile.jit import compiled
 from sdefilter._compile.kernel import call
 from sdefilter._numerics.arrays import Array, Integers
+from sdefilter._numerics.linalg import add_multiple
 from sdefilter._numerics.reductions import dot
 from sdefilter._numerics.weights import systematic
 from sdefilter.filters.ensemble import cells, cloud
@@ -148,7 +149,7 @@ def scatter(
     for b in range(len(L)):
         cloud.fill_normal(z, model.quantiles, rng)
         for a in range(b, len(L)):
-            cloud.add_multiple(x[a][first:stop], math.sqrt(s) * L[a, b], z)
+            add_multiple(x[a][first:stop], math.sqrt(s) * L[a, b], z)
 
 
 @compiled(linked=True)

@@ -11,13 +11,14 @@ import numpy as np
 
 from sdefilter._compile.interruption import stop_if_asked
 from sdefilter._numerics.arrays import Array
+from sdefilter._numerics.legs import step_count
 from sdefilter._numerics.weights import effective_size
 from sdefilter.filters.gaussian_sum import mesh, tempering
 from sdefilter.filters.gaussian_sum.components import Components, cubature, from_points, to_points
-from sdefilter.filters.point_masses import Unresolved, moments, reweigh, score
+from sdefilter.filters.point_masses import FATAL_LOSS, Unresolved, moments, reweigh, score
 from sdefilter.model.noise import mean_output
 from sdefilter.model.priors import Gaussian, Prior, square_root
-from sdefilter.simulation.local_step import NO_GAUGE, suited_step
+from sdefilter.simulation.local_step import next_step
 from sdefilter.simulation.problem import Problem
 from sdefilter.simulation.splitting import flow_kernel, step
 
@@ -186,16 +187,11 @@ class GaussianSum:
         """Solve ẋ = f(x, t) in place. The root makes a fourth-order error scale like the others."""
         flow = flow_kernel(problem.sde)
         longest = math.sqrt(self.step_factor) * _DRIFT_STEPS * self.fine_step
-        steps = max(math.ceil(dt / longest), 1)
-        for k in range(steps):
-            left = h = dt / steps
-            while left > 0:
-                stop_if_asked()
-                now, own = t + k * h + (h - left), left
-                if problem.rate_gauge != NO_GAUGE:
-                    own = suited_step(problem.rate_gauge, x, now, left, h, problem.p)
-                step(flow.address, x, now, own, problem.p)
-                left -= own
+        steps, done, part, p = step_count(dt, longest), 0, 0.0, problem.p
+        while done < steps:
+            stop_if_asked()
+            now, own, done, part = next_step(problem.rate_gauge, x, t, dt / steps, done, part, p)
+            step(flow.address, x, now, own, p)
 
     def _drift(self, problem: Problem, t: float, dt: float) -> None:
         """Move the points, and drop those that run away: they would set the size of every cell."""
@@ -209,7 +205,7 @@ class GaussianSum:
         if self.w[far].sum() < _SECOND_MODE:
             gone |= far
         lost = self.w[gone].sum()
-        if lost > 0.5:
+        if lost > FATAL_LOSS:
             raise Unresolved("most of the density has left the range where the drift is finite")
         if lost > _NOTABLE_WEIGHT:
             self.caution = _ESCAPED

@@ -90,10 +90,8 @@ def split_until_narrow(width: float, components: Components) -> Components:
     """Split components that are a large part of the whole density, until cubature serves each."""
     for _ in range(_MOST_SPLITS):
         weights, means, covs = components
-        (mean, between), within = (
-            moments(means.T, weights / weights.sum()),
-            components.average(covs),
-        )
+        mean, between = moments(means.T, weights / weights.sum())
+        within = components.average(covs)
         if not wider_than(max(_NARROW, width**2), within, cell_shape(mean, between + within)):
             break
         components = split(width, *to_points(components, gauss_hermite(len(mean))))

@@ -15,15 +15,15 @@ from sdefilter._compile.kernel import call
 from sdefilter._compile.linking import borrowed
 from sdefilter._compile.panels import PANEL
 from sdefilter._numerics.arrays import Array
+from sdefilter._numerics.output_moments import output_moments, plain_moments
 from sdefilter._numerics.reductions import largest, sum_of
-from sdefilter._numerics.weighted import output_moments, plain_moments
 from sdefilter.filters.grid.acceptance import Measurement
 from sdefilter.filters.grid.banded import SMALLEST_FACTOR, TAYLOR_RADIUS
 from sdefilter.filters.grid.history import Kept
 from sdefilter.filters.grid.kushner import update
 from sdefilter.filters.grid.magnus import Equation, carry
 from sdefilter.filters.grid.mesh import Mesh
-from sdefilter.filters.grid.moving_mesh import WORK_PER_POLL
+from sdefilter.filters.grid.moving_mesh import STIFFNESS_PER_POLL
 from sdefilter.filters.grid.propagator import LADDER, MATRIX, SERIES, Propagator, propagate
 from sdefilter.filters.grid.refinement import Window, nodes_of, window_moments
 from sdefilter.filters.grid.state import Samples
@@ -149,7 +149,7 @@ def backward_steps(
             scale = scale if row % plan.rows else 1 / largest(target)
             _positive_part(target, scale, earlier[row])
             work += stiffness * (hi - lo)
-            if work > WORK_PER_POLL:
+            if work > STIFFNESS_PER_POLL:
                 work = 0.0
                 poll()
         beta = earlier

@@ -10,8 +10,8 @@ from sdefilter._compile.kernel import call
 from sdefilter._compile.linking import borrowed
 from sdefilter._compile.panels import PANEL
 from sdefilter._numerics.arrays import Array
+from sdefilter._numerics.output_moments import output_moments
 from sdefilter._numerics.reductions import dot, largest
-from sdefilter._numerics.weighted import output_moments
 from sdefilter.filters.grid.acceptance import (
     COARSE,
     LEAST_EVIDENCE,
@@ -40,7 +40,7 @@ from sdefilter.filters.grid.propagator import (
     is_built,
     propagate,
 )
-from sdefilter.filters.grid.state import GAIN_SMOOTHING, Results, Samples, Trend
+from sdefilter.filters.grid.state import Results, Samples, Trend, averaged_gain
 from sdefilter.model.noise import log_likelihood
 
 
@@ -152,6 +152,5 @@ def fixed_mesh_steps(
         if len(kept):
             for i in range(n):
                 kept[k, i] = mass[i]
-        gain = trend.gain + GAIN_SMOOTHING * (1 - variance / old_variance - trend.gain)
-        trend = Trend(shift, gain, dt, repeats, spent)
+        trend = Trend(shift, averaged_gain(trend, old_variance, variance), dt, repeats, spent)
     return len(samples.t), PAUSED, trend

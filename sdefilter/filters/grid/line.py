@@ -72,11 +72,8 @@ class LineGrid(Filter[LineState]):
                     Dynamics(problem.first, 2), problem.prior, domain, tolerance
                 )
         region = Region(domain.lower, domain.upper, domain.periodic) if domain else Region()
-        bounds, mean, sd = (
-            self.bounds,
-            float(problem.prior.mean[0]),
-            math.sqrt(problem.prior.cov[0, 0]),
-        )
+        bounds, prior = self.bounds, problem.prior
+        mean, sd = float(prior.mean[0]), math.sqrt(prior.cov[0, 0])
         if coordinate and bounds and not np.isfinite(coordinate.range_of(*bounds)).all():
             coordinate = None  # the range asked for has no end in a logarithm
         if coordinate:
@@ -112,10 +109,8 @@ class LineGrid(Filter[LineState]):
 
 def _region_in(coordinate: Coordinate, region: Region) -> Region:
     """A region of x, in `coordinate`. A wall short of the noise's zero is an ordinary one."""
-    ends, whole = (
-        coordinate.range_of(region.lower, region.upper),
-        coordinate.range_of(-np.inf, np.inf),
-    )
+    ends = coordinate.range_of(region.lower, region.upper)
+    whole = coordinate.range_of(-np.inf, np.inf)
     below, above = (coordinate.powers[i] if ends[i] == whole[i] else NO_POWER for i in (0, 1))
     return Region(*ends, powers=(below, above))
 

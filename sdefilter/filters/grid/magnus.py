@@ -18,7 +18,7 @@ from sdefilter._compile.interruption import poll
 from sdefilter._compile.jit import compiled
 from sdefilter._compile.kernel import call_with_step
 from sdefilter._numerics.arrays import Array
-from sdefilter._numerics.legs import leg, leg_count
+from sdefilter._numerics.legs import leg, leg_count, step_count
 from sdefilter._numerics.reductions import dot, largest
 from sdefilter.filters.grid.banded import TAYLOR_RADIUS, evolve, norm, transposed
 from sdefilter.filters.grid.kushner import FaceStencils, add_fluxes
@@ -164,8 +164,7 @@ def carry(equation: Equation, lo: int, p: Array, t: float, dt: float, stiffest: 
         end, length = leg(equation.breakpoints, t, abs(dt), i if dt > 0 else legs - 1 - i)
         if length > _MOST_SPANS * equation.longest_span:
             return math.inf
-        # A length that is a whole number of spans but for rounding does not get one more.
-        count = max(math.ceil(length / equation.longest_span - 1e-6), 1)
+        count = step_count(length, equation.longest_span)
         start, span = (end - length, length / count) if dt > 0 else (end, -length / count)
         for j in range(count):
             total += _carry(equation, lo, p, start + j * span, span, stiffest)

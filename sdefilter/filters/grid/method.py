@@ -13,13 +13,13 @@ from sdefilter.filters.chain.learnt.method import LearntFilter
 from sdefilter.filters.chain.maps.method import MapFilter
 from sdefilter.filters.chain.method import ChainFilter, Runs
 from sdefilter.filters.grid.line import LineGrid
-from sdefilter.filters.grid.multidimensional import TOLERANCE, MultiGrid
+from sdefilter.filters.grid.multidimensional import GAUSSIAN_SUM, TOLERANCE, MultiGrid
 from sdefilter.filters.grid.run import REVISITED_SAMPLES
 from sdefilter.filters.grid.solver import Solver
 from sdefilter.filters.protocol import Block, Filter, Output
 from sdefilter.simulation.problem import Problem
 
-_SCHEMES = ("auto", "chain", "fixed", "gaussian-sum", "lattice")
+_SCHEMES = ("auto", "chain", "fixed", *GAUSSIAN_SUM)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -103,8 +103,7 @@ class Grid(Filter[object]):
             raise TypeError(f"estimate_error must be True or False; got {self.estimate_error!r}")
         if self.scheme not in _SCHEMES:
             raise ValueError(unknown("scheme", str(self.scheme), _SCHEMES))
-        if self.step is not None:
-            checks.number("step", self.step, above=0)
+        checks.positive_options(self, "step")
         if self.scheme == "chain" and self._tunes_other_scheme:
             raise ValueError(
                 "step, nodes, order and cells are not for the chain; give it a tolerance"

@@ -14,8 +14,8 @@ from sdefilter._compile.jit import compiled
 from sdefilter._compile.linking import borrowed
 from sdefilter._compile.panels import PANEL
 from sdefilter._numerics.arrays import Array
+from sdefilter._numerics.output_moments import output_moments, plain_moments
 from sdefilter._numerics.reductions import dot, largest, sum_of
-from sdefilter._numerics.weighted import output_moments, plain_moments
 from sdefilter.filters.grid.acceptance import (
     COARSE,
     OUTSIDE,
@@ -53,10 +53,10 @@ from sdefilter.filters.grid.refinement import (
     update_on,
     window_moments,
 )
-from sdefilter.filters.grid.state import GAIN_SMOOTHING, Results, Sample, Samples, Trend
+from sdefilter.filters.grid.state import Results, Sample, Samples, Trend, averaged_gain
 from sdefilter.filters.grid.transfer import lumped
 
-WORK_PER_POLL = 2e6  # stiffness times nodes: some ten milliseconds
+STIFFNESS_PER_POLL = 2e6  # times nodes: some ten milliseconds
 _LEAST_MARGIN = EDGE_CELLS + 2  # ripples from the cut at a tail's end die out within this
 _WIDENING = 3  # of the margins, when a prediction outgrows them
 
@@ -147,7 +147,7 @@ def moving_mesh_steps(
         if not sds <= limits.trusted_sds:
             return k, UNUSUAL, trend
 
-        gain = trend.gain + GAIN_SMOOTHING * (1 - variance / old_variance - trend.gain)
+        gain = averaged_gain(trend, old_variance, variance)
         trend = Trend(shift, gain, sample.dt, repeats, spent)
         seen = write_innovations(sensor.noise, sample.y, h, 0, before, results.innovations[k])
         evidence = update.evidence / window.division / sum_of(before)
@@ -170,7 +170,7 @@ def moving_mesh_steps(
         roughest = rough if is_lumped and width > 2 * fewest else max(rough, update.roughness)
         if way == SERIES and roughest < limits.smoothest and at_walls <= limits.edge * peak:
             return k + 1, WASTEFUL, trend
-        if work > WORK_PER_POLL:
+        if work > STIFFNESS_PER_POLL:
             work = 0.0
             poll()
     return len(samples.t), PAUSED, trend

@@ -9,7 +9,6 @@ from typing import ClassVar
 import numpy as np
 
 from sdefilter import checks
-from sdefilter.errors import unknown
 from sdefilter.filters import signal
 from sdefilter.filters.gaussian_sum.density import GaussianSum
 from sdefilter.filters.grid.twins import FAILURES, Resolution, Twins
@@ -19,8 +18,7 @@ from sdefilter.filters.protocol import Block, Filter, Output, keep_earliest
 from sdefilter.model.noise import innovation
 from sdefilter.simulation.problem import Problem
 
-_GAUSSIAN_SUM = ("gaussian-sum", "lattice")
-_SCHEMES = ("auto", "fixed", *_GAUSSIAN_SUM)
+GAUSSIAN_SUM = ("gaussian-sum", "lattice")
 # The default tolerance, and by dimension the resolution that meets it on ordinary models.
 TOLERANCE, _NODES, _CELLS, _ORDER = 0.03, {2: 80, 3: 40}, {2: 16_000, 3: 4000}, 8
 _MOST_REFINEMENT = 4  # that a tolerance may ask for; its twin then just fits in the memory
@@ -43,12 +41,10 @@ class MultiGrid(Filter):
     step: float | None = None
 
     def __post_init__(self) -> None:
-        if self.scheme not in _SCHEMES:
-            raise ValueError(unknown("scheme", str(self.scheme), _SCHEMES))
         if self.cells is not None:
             checks.integer("cells", self.cells, least=100)
         tunes_fixed = self.nodes is not None or self.order is not None
-        if self.scheme in _GAUSSIAN_SUM and tunes_fixed:
+        if self.scheme in GAUSSIAN_SUM and tunes_fixed:
             raise ValueError(
                 "nodes and order belong to the fixed grid; give the Gaussian sum cells"
             )
@@ -77,7 +73,7 @@ class MultiGrid(Filter):
         """An option of one scheme selects that scheme."""
         if self.nodes or self.order:
             return "fixed"
-        return "gaussian-sum" if self.cells or self.scheme in _GAUSSIAN_SUM else self.scheme
+        return "gaussian-sum" if self.cells or self.scheme in GAUSSIAN_SUM else self.scheme
 
     @property
     def _tolerance(self) -> float:
@@ -126,8 +122,7 @@ class MultiGrid(Filter):
             }
         for name, shape in extras.items():
             out.extras[name] = np.full((runs, samples, *shape), np.nan)
-        if out.keep_density:
-            out.densities = [[None] * samples for _ in range(runs)]
+        out.open_densities()
         for run, twins in enumerate(state):
             if twins is None:
                 continue

@@ -20,14 +20,12 @@ _SPARE_DEPTH = 2.0  # asked for beyond the need, so that one repeat is usually e
 _CALM = 1.0  # tails stay deep until the surprise is this far below the usual limit
 _HARMLESS_SHORTFALL = 1.5  # tails this much too short earn no caution
 
-FAR_TAIL = (
-    "a sample lies so far in the tail of its prediction that the tail was extrapolated; "
+_IN_THE_TAIL = (
+    "a sample lies so far in the tail of its prediction that {}; "
     "check the prior, drop the outlier, or give the sensor a heavy-tailed noise law"
 )
-_TOO_FAR = (
-    "a sample lies so far in the tail of its prediction that no grid could hold that tail; "
-    "check the prior, drop the outlier, or give the sensor a heavy-tailed noise law"
-)
+FAR_TAIL = _IN_THE_TAIL.format("the tail was extrapolated")
+_TOO_FAR = _IN_THE_TAIL.format("no grid could hold that tail")
 
 
 class Run:
@@ -54,10 +52,8 @@ class Run:
             stop_if_asked()
             if self._taken % _CHECKPOINT == 0:
                 self._set_checkpoint()
-            part, rows = (
-                samples.part(k, k + _CHECKPOINT - self._taken % _CHECKPOINT),
-                results.part(k),
-            )
+            part = samples.part(k, k + _CHECKPOINT - self._taken % _CHECKPOINT)
+            rows = results.part(k)
             found = solver.boundary_cautions(None) if self._taken == 0 else []
             done = solver.loops.advance(self.state, part, rows, self.steps)
             if not done:

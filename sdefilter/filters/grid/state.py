@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from sdefilter._compile.jit import compiled
 from sdefilter._numerics.arrays import Array
 from sdefilter.filters.grid.density import GridDensity, Point
 from sdefilter.filters.grid.mesh import Mesh
@@ -71,6 +72,12 @@ class Trend(NamedTuple):
     """and how many times in a row it has recurred on this mesh."""
     spent: float = 0.0
     """The stiffness of the other steps on this mesh, which a ladder of matrices would save."""
+
+
+@compiled(inline=True)
+def averaged_gain(trend: Trend, before: float, after: float) -> float:
+    """`Trend.gain` once an update has taken the variance from `before` to `after`."""
+    return trend.gain + GAIN_SMOOTHING * (1 - after / before - trend.gain)
 
 
 class Pulls(NamedTuple):

@@ -107,9 +107,7 @@ class MomentFilter(Filter):
     group_size = 16
 
     def __post_init__(self) -> None:
-        for name in ("step", "tolerance"):
-            if getattr(self, name) is not None:
-                checks.number(name, getattr(self, name), above=0)
+        checks.positive_options(self, "step", "tolerance")
 
     @abstractmethod
     def initial(self, problem: Problem) -> Array:

@@ -43,8 +43,7 @@ class Multimoment(Filter):
     def __post_init__(self) -> None:
         checks.integer("instants", self.instants, least=2)
         checks.integer("lag", self.lag)
-        if self.step is not None:
-            checks.number("step", self.step, above=0)
+        checks.positive_options(self, "step")
         if not isinstance(self.gaussian, SmoothingFilter | None):
             raise TypeError(f"gaussian must be a filter such as UKF(); got {self.gaussian!r}")
 

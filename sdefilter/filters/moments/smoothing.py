@@ -17,7 +17,7 @@ from sdefilter.filters.moments.assumed_density import GaussianFilter, mean_and_c
 from sdefilter.filters.moments.base import MomentState, Updated
 from sdefilter.filters.moments.scope import Scope
 from sdefilter.filters.moments.square_root import ForwardPass, SquareRootForm, factored
-from sdefilter.filters.protocol import Block, Output
+from sdefilter.filters.protocol import Block, Output, part_of
 from sdefilter.simulation.problem import Problem
 
 # An update that shrinks a variance this many times magnifies the relative error of P as much. The
@@ -157,11 +157,9 @@ def _too_sharp(out: Output) -> Booleans:
 
 def _part(block: Block, out: Output, samples: slice) -> tuple[Block, Output]:
     """Some of the samples, and a view of their output."""
-    t, dt, y, noise_scale = block
     views = (array[:, samples] for array in (out.mean, out.cov, out.loglik, out.innovations))
     mean, cov, loglik, innovations = views
-    part = Block(t[samples], dt[samples], y[:, samples].copy(), noise_scale[samples])
-    return part, Output(mean, cov, loglik, innovations)
+    return part_of(block, samples), Output(mean, cov, loglik, innovations)
 
 
 def _mean_and_cov(moments: Array, d: int) -> tuple[Array, Array]:

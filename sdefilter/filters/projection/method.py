@@ -101,9 +101,7 @@ class Projection(Filter):
             raise ValueError(f"order must be even, or there is no density; got {self.order}")
         if self.nodes is not None:
             checks.integer("nodes", self.nodes, least=20)
-        for name in ("tolerance", "step"):
-            if getattr(self, name) is not None:
-                checks.number(name, getattr(self, name), above=0)
+        checks.positive_options(self, "tolerance", "step")
 
     def terms(self, dim: int = 1) -> list[tuple[int, ...]]:
         """For each column of ``extras["alpha"]``, the degree of He in each of `dim` components."""

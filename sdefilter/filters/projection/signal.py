@@ -4,7 +4,7 @@ from sdefilter._compile.jit import compiled
 from sdefilter._compile.kernel import call
 from sdefilter._compile.workspace import carve
 from sdefilter._numerics.arrays import Array
-from sdefilter._numerics.weighted import output_moments
+from sdefilter._numerics.output_moments import output_moments
 from sdefilter.filters.projection import quadrature
 from sdefilter.filters.projection.basis import Basis
 from sdefilter.filters.projection.family import ExponentialDensity

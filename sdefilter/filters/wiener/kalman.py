@@ -9,16 +9,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sdefilter._compile.interruption import poll
+from sdefilter._compile.interruption import WORK_PER_POLL, poll
 from sdefilter._compile.jit import compiled
 from sdefilter._compile.linking import borrowed
 from sdefilter._numerics.arrays import Array, Integers
-from sdefilter._numerics.linalg import cholesky
+from sdefilter._numerics.linalg import add_multiple, measured_cholesky
 from sdefilter._numerics.reductions import dot
 
 # A covariance that changes by less than this share over so many like samples is at its fixed point.
 _SETTLED, _SETTLING_SAMPLES = 1e-13, 16
-_PRODUCTS_PER_POLL = 2**22  # some milliseconds
 
 
 class Modes(NamedTuple):
@@ -113,12 +112,6 @@ def _move_matrix(partner: Integers, cosine: Array, sine: Array, P: Array, work: 
 
 
 @compiled(inline=True)
-def _add(target: Array, factor: float, source: Array) -> None:
-    for i in range(len(target)):
-        target[i] += factor * source[i]
-
-
-@compiled(inline=True)
 def _row_times(matrix: Array, row: int, vector: Array) -> float:
     total = 0.0
     for i in range(len(vector)):
@@ -131,10 +124,10 @@ def predict(modes: Modes, cosine: Array, sine: Array, P: Array, work: Array) -> 
     """P ← Π + Φ (P − Π) Φᵀ."""
     modes, cosine, sine, P, work = borrowed((modes, cosine, sine, P, work))
     for i in range(len(P)):
-        _add(P[i], -1.0, modes.cov[i])
+        add_multiple(P[i], -1.0, modes.cov[i])
     _move_matrix(modes.partner, cosine, sine, P, work)
     for i in range(len(P)):
-        _add(P[i], 1.0, modes.cov[i])
+        add_multiple(P[i], 1.0, modes.cov[i])
 
 
 class _Update(NamedTuple):
@@ -157,10 +150,7 @@ def update(samples: Samples, k: int, P: Array, own: _Update) -> None:
     """
     samples, P, own = borrowed((samples, P, own))
     y, L, rows, gains = samples.y[k], own.chol_R, own.rows, own.gains
-    for a in range(len(y)):
-        for b in range(a + 1):
-            L[a, b] = 0.0 if math.isnan(y[a] + y[b]) else samples.noise_scale[k] * samples.R[a, b]
-    cholesky(L)
+    measured_cholesky(samples.R, samples.noise_scale[k], y, L)
     for a in range(len(y)):
         h, g = rows[a], gains[a]
         for i in range(len(h)):
@@ -168,17 +158,17 @@ def update(samples: Samples, k: int, P: Array, own: _Update) -> None:
         own.std[a], own.log_std[a] = 1.0, 0.0
         if math.isnan(y[a]):
             continue
-        _add(h, 1 / L[a, a], samples.H[a])
+        add_multiple(h, 1 / L[a, a], samples.H[a])
         for b in range(a):
-            _add(h, -L[a, b] * own.std[b] / L[a, a], rows[b])
+            add_multiple(h, -L[a, b] * own.std[b] / L[a, a], rows[b])
         for i in range(len(h)):
-            _add(g, h[i], P[i])
+            add_multiple(g, h[i], P[i])
         std = math.sqrt(1 + max(dot(h, g), 0.0))
         own.std[a], own.log_std[a] = std, math.log(std * L[a, a])
         for i in range(len(h)):
             h[i], g[i] = h[i] / std, g[i] / std
         for i in range(len(h)):
-            _add(P[i], -g[i], g)
+            add_multiple(P[i], -g[i], g)
 
 
 @compiled(inline=True)
@@ -210,7 +200,7 @@ def _add_quadratic(C: Array, P: Array, factor: float, CP: Array, cov: Array) -> 
         for i in range(len(P)):
             CP[a, i] = 0.0
         for i in range(len(P)):
-            _add(CP[a], C[a, i], P[i])
+            add_multiple(CP[a], C[a, i], P[i])
         for b in range(a + 1):
             cov[a, b] = cov[b, a] = cov[a, b] + factor * dot(CP[a], C[b])
         cov[a, a] = 0.0 if cov[a, a] < 0 else cov[a, a]
@@ -228,7 +218,7 @@ def forward(modes: Modes, samples: Samples, C: Array, z: Array, P: Array, out: F
     L, rows, gains, std, log_std = own
     cosine, sine, white = np.zeros(n), np.zeros(n), np.zeros(m)
     work, earlier, CP, cov = np.zeros((n, n)), np.zeros((n, n)), np.zeros((q, n)), np.zeros((q, q))
-    alike, settled, per_poll = 0, False, 1 + _PRODUCTS_PER_POLL // (1 + n * n * (m + q))
+    alike, settled, per_poll = 0, False, 1 + WORK_PER_POLL // (1 + n * n * (m + q))
     for k in range(len(y)):
         if _is_like_the_last(samples, k):
             alike += 1
@@ -295,10 +285,10 @@ def backward(modes: Modes, dt: Array, lag: int, out: Filtered) -> None:
         for j in range(reached, k, -1):
             for a in range(m - 1, -1, -1):
                 g, r = out.gains[j, a], out.rows[j, a]
-                _add(adjoint, out.scores[j, a] - dot(g, adjoint), r)
+                add_multiple(adjoint, out.scores[j, a] - dot(g, adjoint), r)
                 for i in range(n):
                     v[i] = _row_times(information, i, g)
-                _add(v, -(dot(g, v) + 1) / 2, r)
+                add_multiple(v, -(dot(g, v) + 1) / 2, r)
                 for i in range(n):
                     for c in range(n):
                         information[i, c] -= r[i] * v[c] + v[i] * r[c]

@@ -58,8 +58,7 @@ class Wiener(Filter[_State | MomentState]):
     step: float | None = None
 
     def __post_init__(self) -> None:
-        if self.step is not None:
-            checks.number("step", self.step, above=0)
+        checks.positive_options(self, "step")
 
     def refusal(self, problem: Problem) -> str | None:
         if _is_linear(problem):

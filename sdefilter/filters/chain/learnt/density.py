@@ -22,13 +22,13 @@ class Mixture(Posterior):
     widths: Array
 
     @classmethod
-    def about(cls, x: Array, w: Array, variances: Array) -> "Mixture":
-        """The one with the mean of the weighted states `x` (d, m), and with these `variances`.
+    def about(cls, x: Array, w: Array, cov: Array) -> "Mixture":
+        """The one with the mean of the weighted states `x` (d, m), and the variances of `cov`.
 
         Those exceed the states' own by the residuals', which go to the kernels. A kernel has at
         least half the normal reference width, which hides the states and keeps several modes.
         """
-        mean, order = x @ w, np.argsort(x[0])
+        mean, order, variances = x @ w, np.argsort(x[0]), cov.diagonal()
         least = variances * 0.25 * min(effective_size(w), _MOST_CENTRES) ** -0.4
         kernel = np.maximum(variances - (x - mean[:, None]) ** 2 @ w, least)
         chosen = np.empty(_MOST_CENTRES, np.int64)

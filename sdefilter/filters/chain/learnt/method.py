@@ -8,9 +8,9 @@ import numpy as np
 
 from sdefilter._numerics.arrays import Array
 from sdefilter._numerics.circular import wrapped_array
-from sdefilter.filters import signal
 from sdefilter.filters.chain.learnt.density import Mixture
 from sdefilter.filters.chain.learnt.source import StoredChain
+from sdefilter.filters.chain.outputs import Writer
 from sdefilter.filters.chain.passes import Weights
 from sdefilter.filters.chain.records import Record, first_weights
 from sdefilter.filters.chain.tables import Chain
@@ -64,14 +64,9 @@ class LearntFilter(Filter[_Runs]):
         _prepare(state, block, out)
         for run, weights in enumerate(state.weights):
             record = Record(chain, problem, block, run, since)
-            if not _describes(out):
-                weights = record.filter(weights)
-            else:
-                for k in range(len(block.t)):
-                    if len((weights := record.filter(weights, slice(k, k + 1))).paths):
-                        _describe(problem, record, weights, out, run, k)
-            state.weights[run] = weights
-            _write(record, out, run)
+            state.weights[run] = Writer(record, out, run, Mixture.about, _IMPOSSIBLE).filter(
+                weights
+            )
         state.now = float(block.t[-1])
 
     def smooth(
@@ -81,11 +76,7 @@ class LearntFilter(Filter[_Runs]):
         _prepare(state, block, out)
         for run in range(len(block.y)):
             record = Record(chain, problem, block, run, since)
-            for part, weights in record.smooth(lag):
-                for k in range(part.start, part.stop) if _describes(out) else ():
-                    weights = record.retrace(weights, slice(k, k + 1))
-                    _describe(problem, record, weights, out, run, k)
-            _write(record, out, run)
+            Writer(record, out, run, Mixture.about, _IMPOSSIBLE).smooth(lag)
 
 
 def _sharpness(problem: Problem, chain: Chain, t: float) -> Array:
@@ -108,32 +99,6 @@ def _prepare(state: _Runs, block: Block, out: Output) -> None:
     there the estimate rests on the sensor. A surprise of ν²/2S nats moves it off by
     ν R/S, which is within its stated error √R for up to about sharpness/2 nats. Those are allowed.
     """
-    runs, samples = out.loglik.shape
     out.allowance = state.sharpness.sum() / (2 * block.noise_scale)
-    out.extras["cells"] = np.zeros((runs, samples))
-    if out.keep_density:
-        out.densities = [[None] * samples for _ in range(runs)]
-
-
-def _describes(out: Output) -> bool:
-    return out.keep_density or out.wants_signal
-
-
-def _describe(
-    problem: Problem, record: Record, weights: Weights, out: Output, run: int, k: int
-) -> None:
-    """Write the signal and the density at sample `k`, where they are wanted."""
-    (x, w), cov = record.positions(weights, k), record.moments.cov[k]
-    if out.wants_signal:
-        states = signal.widened(problem, x, w, cov)  # by the residuals
-        signal.write(problem, record.schedule.t[k], *states, out, run, k)
-    if out.densities is not None:
-        out.densities[run][k] = Mixture.about(x, w, cov.diagonal())
-
-
-def _write(record: Record, out: Output, run: int) -> None:
-    own = record.moments
-    out.mean[run], out.cov[run], out.extras["cells"][run] = own.mean, own.cov, own.cells
-    out.loglik[run], out.innovations[run] = own.loglik, own.innovations
-    if np.isnan(own.mean[-1, 0]):
-        out.causes[run] = _IMPOSSIBLE
+    out.extras["cells"] = np.zeros(out.loglik.shape)
+    out.open_densities()

@@ -13,7 +13,7 @@ from sdefilter.filters.chain.maps.mixture import has_noise
 from sdefilter.filters.chain.maps.records import Record, Step, first_mesh
 from sdefilter.filters.chain.maps.resolution import TWIN_RATIO, Resolution, resolution_for
 from sdefilter.filters.chain.maps.steps import Mesh
-from sdefilter.filters.point_masses import Unresolved, score
+from sdefilter.filters.point_masses import NOTABLE_LOSS, Unresolved, score
 from sdefilter.filters.protocol import Block, Filter, Output, keep_earliest
 from sdefilter.model.noise import innovation, mean_output
 from sdefilter.simulation.problem import Problem
@@ -25,7 +25,6 @@ _KNOWN_EXACTLY = 1e-10  # a standard deviation below this share of the mean is n
 # The smoother has the filter's meshes, and chaos can narrow its posterior without limit. So its
 # error is judged against at least this share of the filter's standard deviation.
 _NARROWEST_JUDGED = 0.1
-_NOTABLE_LOSS = 0.01
 _TOO_COARSE = (
     "the mesh cannot reach the tolerance: the process noise is too weak for it, the sensor too "
     "sharp, a sample too unlikely, or the model jumps. Raise max_nodes, or see the error with "
@@ -98,8 +97,7 @@ class MapFilter(Filter[list[_Run]]):
             shape = (runs, samples) if dim == 1 else (runs, samples, dim)
             out.extras["mean_error"], out.extras["std_error"] = np.full((2, *shape), np.nan)
             out.extras["loglik_error"] = np.full((runs, samples), np.nan)
-        if out.keep_density:
-            out.densities = [[None] * samples for _ in range(runs)]
+        out.open_densities()
         for run, own in enumerate(state):
             try:
                 for k in range(samples):
@@ -135,7 +133,7 @@ class MapFilter(Filter[list[_Run]]):
                 outcome.collapsed or twin_failed or own.error.exceeds(resolution.tolerance),
             ),
             (_IN_THE_TAILS, outcome.in_tails > resolution.tolerance),
-            (_ESCAPING, outcome.escaped > _NOTABLE_LOSS),
+            (_ESCAPING, outcome.escaped > NOTABLE_LOSS),
         ):
             if applies:
                 keep_earliest(out.cautions, text, k)

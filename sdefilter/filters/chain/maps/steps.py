@@ -7,13 +7,11 @@ import numpy as np
 
 from sdefilter._numerics.arrays import Array
 from sdefilter.filters.chain.maps.resolution import Resolution
-from sdefilter.filters.point_masses import Unresolved, score
+from sdefilter.filters.point_masses import FATAL_LOSS, Unresolved, score
 from sdefilter.filters.protocol import Posterior
 from sdefilter.simulation.problem import Problem
 
 ESCAPED = 1e150  # the square of any larger state would overflow
-# With more of the weight lost in one step, the rest no longer stands for the posterior.
-_FATAL_LOSS = 0.5
 
 
 class Sample(NamedTuple):
@@ -85,5 +83,5 @@ def log_likelihood(problem: Problem, samples: Sequence[Sample], x: Array) -> Arr
 
 def require_survivors(w: Array) -> None:
     """Fail if the weights `w` of the states whose images are finite no longer sum to enough."""
-    if w.sum() < _FATAL_LOSS:
+    if w.sum() < FATAL_LOSS:
         raise Unresolved("most of the posterior blew up or escaped, or the model gave NaN")
