@@ -69,7 +69,7 @@ class _Walk:
             yield from facts
 
     def _function(self, function: FunctionType) -> Iterator[str]:
-        code, names = function.__code__, tuple(_names(function.__code__))
+        code, names = function.__code__, tuple(names_read(function.__code__))
         yield from self.facts((code, function.__defaults__))
         for cell in function.__closure__ or ():
             yield from self.facts(cell.cell_contents, names)
@@ -82,9 +82,9 @@ class _Walk:
                 yield from self.facts(scope[name], names)
 
 
-def _names(code: CodeType) -> Iterator[str]:
+def names_read(code: CodeType) -> Iterator[str]:
     """The globals and attributes that `code` and the functions within it read."""
     yield from code.co_names
     for constant in code.co_consts:
         if isinstance(constant, CodeType):
-            yield from _names(constant)
+            yield from names_read(constant)

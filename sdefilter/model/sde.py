@@ -314,14 +314,21 @@ class SDE(Immutable):
         values = self.compile(expressions)(states.reshape(-1, self.dim).T, t, self.p)
         return values.T.reshape(*states.shape[:-1], *shape)
 
-    def __repr__(self) -> str:
-        shown = {v: sp.Symbol(k) for k, v in text_scope(self.names, self._params, False).items()}
-        rows = [
+    def _shown(self, params: Mapping[str, Parameter]) -> dict[sp.Expr, sp.Symbol]:
+        """The user's name for each symbol of the state and of the `params`."""
+        return {v: sp.Symbol(k) for k, v in text_scope(self.names, params, False).items()}
+
+    def _equations(self) -> str:
+        """The Itô equations, in the user's names. Checkpoints are known by this text."""
+        shown = self._shown(self._params)
+        return "; ".join(
             self.equation(name, f.xreplace(shown), list(self.G[i, :].xreplace(shown)))
             for i, (name, f) in enumerate(zip(self.names, self.f, strict=True))
-        ]
+        )
+
+    def __repr__(self) -> str:
         kind = "StochasticMap" if self.discrete_time else "SDE"
-        return f"{kind}({'; '.join(rows)}; params={self._params}, domain={self.domain})"
+        return f"{kind}({self._equations()}; params={self._params}, domain={self.domain})"
 
 
 class ByValue:

@@ -8,7 +8,7 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from sdefilter._numerics.arrays import Array
-from sdefilter.plots.style import COLOURS
+from sdefilter.plots.style import COLOURS, plain
 
 # Half the 95 % point of χ² with one degree of freedom: where a likelihood-ratio interval ends.
 _INTERVAL_DROP = 1.92
@@ -56,7 +56,7 @@ def plot_likelihood(
             if ax.get_ylim()[0] < (floor := _DEPTHS_SHOWN * parabola.min()):
                 ax.set_ylim(floor, max(-floor / 10, (loglik - top).max() + 1))
         ax.axvline(best, color="0.5", lw=0.8)
-        ax.set_xlabel(name.replace("$", r"\$"))
+        ax.set_xlabel(plain(name))
         ax.locator_params(axis="x", nbins=4)
     for ax in axes[::_COLUMNS]:
         ax.set_ylabel("log-likelihood from the peak")

@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.colors import PowerNorm
 
 from sdefilter._numerics.arrays import Array, Integers
-from sdefilter.plots.style import COLOURS, Style, axes_or_new
+from sdefilter.plots.style import COLOURS, Style, axes_or_new, plain
 
 _SIZE = (9.0, 4.0)  # inches
 # The density is shaded at this many levels of the state, out to 3 standard deviations.
@@ -83,7 +83,7 @@ def _lines(curve: Curve, colour: str, ax: Axes) -> Axes:
     if curve.truth is not None:
         ax.plot(*_thinned(curve.t, curve.truth), color="black", lw=0.7, label="truth")
     ax.plot(*_thinned(curve.t, curve.mean), color=colour, lw=1.2, label=f"{curve.method} mean")
-    ax.set(xlabel="time", ylabel=curve.name.replace("$", r"\$"))
+    ax.set(xlabel="time", ylabel=plain(curve.name))
     ax.margins(x=0)
     ax.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=4, frameon=False)
     return ax

@@ -24,13 +24,12 @@ from sdefilter.model import Gaussian, Model
 from sdefilter.model.stochastic_map import require_continuous_time
 from sdefilter.model.units import NoiseLaw
 from sdefilter.simulation.paths import simulate
+from sdefilter.simulation.pilot import PILOT_PATHS
 from sdefilter.simulation.problem import Problem
 from sdefilter.simulation.splitting import Stepper
 
 # A − Ā must lie in the range of Q. A relative residual below this is rounding.
 _RANGE_TOLERANCE = 1e-6
-# States from the prior on which the integrator chooses its step.
-_PILOT_STATES = 32
 # A noise law is averaged over this many quantiles, even in log-odds out to ±20, or 2e-9.
 _QUANTILES, _LARGEST_LOG_ODDS = 2000, 20
 # The step of its score's central difference, in interquartile ranges: about ∛(rounding).
@@ -165,7 +164,7 @@ def _along_paths(
     (Blanes et al. 2009) gives the flow exp(Ω), with Ω = h(M₀ + 4M½ + M₁)/6 + h²[M₁, M₀]/12.
     """
     problem = terms.problem
-    points = problem.prior.sample(_PILOT_STATES, np.random.default_rng(0))
+    points = problem.prior.sample(PILOT_PATHS, np.random.default_rng(0))
     longest = Stepper(problem.sde, points, t[0], span=t[-1] - t[0]).fine_step
     ends, lengths, sample = with_breakpoints(t, dt, problem.breakpoints.before(t, dt))
     steps = np.ceil(lengths / longest).clip(1).astype(int)

@@ -11,7 +11,6 @@ from numpy.typing import ArrayLike
 from sdefilter import _notebook, checks
 from sdefilter._driver.estimation import CountingStream, Method, Stream, estimate
 from sdefilter._numerics.arrays import Array, Integers
-from sdefilter._numerics.clock import Clock
 from sdefilter.checks import Seed
 from sdefilter.errors import collect_cautions
 from sdefilter.filters.protocol import Filter
@@ -234,18 +233,17 @@ class _Records(NamedTuple):
         sde = model.sde
         period, origin = period_of(sde), sde.domain.lower if sde.domain else 0.0
         hellinger, kl = np.empty((2, len(methods), len(y), len(picked), sde.dim))
+        step = t[t > t[0]][0] - t[0] if t[-1] > t[0] else None
+
+        def stream(method: Filter, run: int) -> Stream:
+            rng = checks.run_generators(seed, range(run, run + 1))
+            return Stream(model, method, t0=t0, rng=rng, first_step=step)
+
         for run, samples in enumerate(y):
-            streams = [
-                _DensityStream(
-                    model, m, t0=t0, rng=checks.run_generators(seed, range(run, run + 1))
-                )
-                for m in (reference, *methods)
-            ]
-            for stream in streams:
-                stream.expect(t)
+            streams = [stream(method, run) for method in (reference, *methods)]
             for instant, (first, last) in enumerate(zip([0, *picked + 1], picked, strict=False)):
                 piece = slice(first, last + 1)
-                exact, *others = (own.last_density(t[piece], samples[piece]) for own in streams)
+                exact, *others = (_last_density(own, t[piece], samples[piece]) for own in streams)
                 for m, i in np.ndindex(len(methods), sde.dim):
                     pair = Marginal(exact, i, period), Marginal(others[m], i, period)
                     place = m, run, instant, i
@@ -253,22 +251,11 @@ class _Records(NamedTuple):
         return hellinger, kl
 
 
-class _DensityStream(Stream):
-    """A stream that keeps a density only when asked."""
-
-    def expect(self, t: Array) -> None:
-        """Learn the first step of `t` in advance; a white-noise sensor's first sample needs it."""
-        if (self._clock is None or self._clock.now == t[0]) and t[-1] > t[0]:
-            self._clock = Clock(float(t[0]), float(t[t > t[0]][0] - t[0]))
-
-    def last_density(self, t: Array, y: Array) -> Estimate:
-        """Take in (T,) times and (T, m) samples; the estimate of the last, with its density."""
-        if len(t) > 1:
-            self.update(t[:-1], y[:-1])
-        self._keep_density = True
-        result = self.update(t[-1:], y[-1:])
-        self._keep_density = False
-        return result
+def _last_density(stream: Stream, t: Array, y: Array) -> Estimate:
+    """Take in (T,) times and (T, m) samples; the estimate of the last, with its density."""
+    if len(t) > 1:
+        stream.update(t[:-1], y[:-1])
+    return stream.update(t[-1:], y[-1:], keep_density=True)
 
 
 def _true_values(truth: ArrayLike, shape: tuple[int, ...], dim: int, component: int) -> Array:

@@ -19,6 +19,7 @@ import numpy as np
 import sympy as sp
 from numpy.typing import ArrayLike
 
+from sdefilter._compile.digest import names_read
 from sdefilter._compile.symbolic import Callback
 from sdefilter._numerics.arrays import Array
 from sdefilter._version import __version__
@@ -26,8 +27,6 @@ from sdefilter.errors import PACKAGES
 from sdefilter.filters.protocol import Filter
 from sdefilter.model import SDE, Density, Model
 from sdefilter.model.learnt import Learnt
-from sdefilter.model.parameters import Parameter
-from sdefilter.model.sde import text_scope
 from sdefilter.model.units import NoiseLaw, law_parameters
 from sdefilter.simulation.problem import Problem
 from sdefilter.studies.noise_level import is_law
@@ -83,15 +82,6 @@ def callbacks(*expressions: sp.Expr) -> list[Callback]:
     """The functions that could not be traced, so that the equations show only their names."""
     parts = (part for expression in expressions for part in sp.preorder_traversal(expression))
     return list(dict.fromkeys(part for part in parts if isinstance(part, Callback)))
-
-
-def equations(sde: SDE) -> str:
-    """The Itô equations, in the user's names."""
-    shown = _shown(sde, sde.params)
-    return "; ".join(
-        sde.equation(name, f.xreplace(shown), list(sde.G[i, :].xreplace(shown)))
-        for i, (name, f) in enumerate(zip(sde.names, sde.f, strict=True))
-    )
 
 
 class _Describer:
@@ -167,10 +157,10 @@ class _Describer:
             "functions": [_user_function(part) for part in callbacks(*sde.f, *sde.G)] or None,
         }
         rest = "".join(f"; {key}={self(item)}" for key, item in more.items() if item is not None)
-        return f"{'StochasticMap' if sde.discrete_time else 'SDE'}({equations(sde)}{rest})"
+        return f"{'StochasticMap' if sde.discrete_time else 'SDE'}({sde._equations()}{rest})"
 
     def _model(self, model: Model) -> str:
-        shown = _shown(model.sde, {**model.sde.params, **model.sensor.params})
+        shown = model.sde._shown({**model.sde.params, **model.sensor.params})
         sensor = changed_options(model.sensor) | {"h": [h.xreplace(shown) for h in model._sensed]}
         if model._laws:  # with the arguments in h, this says all, however the law was written
             sensor["law"] = [law.family for law in model._laws]
@@ -209,7 +199,7 @@ class _Describer:
         module = sys.modules.get(function.__module__)
         if _is_library(module) and "<" not in function.__qualname__:
             return f"{function.__module__.partition('.')[0]}.{function.__qualname__}"
-        names = list(dict.fromkeys(_names_read(function.__code__)))
+        names = list(dict.fromkeys(names_read(function.__code__)))
         read = [function.__globals__[name] for name in names if name in function.__globals__]
         read += [cell.cell_contents for cell in function.__closure__ or ()]
         for holder in read:  # as in settings.gain; this loop also meets what it appends
@@ -282,21 +272,9 @@ def _is_library(home: object) -> bool:
     ).startswith(_LIBRARY_FOLDERS)
 
 
-def _names_read(code: types.CodeType) -> Iterator[str]:
-    """The global and attribute names in some code, and in the code nested in it."""
-    yield from code.co_names
-    for constant in code.co_consts:
-        if isinstance(constant, types.CodeType):
-            yield from _names_read(constant)
-
-
 def _user_function(callback: Callback) -> object:
     """The function as the user gave it, without the adapter that the tracer puts around it."""
     return getattr(callback.function, "function", callback.function)
-
-
-def _shown(sde: SDE, params: Mapping[str, Parameter]) -> dict[sp.Symbol, sp.Symbol]:
-    return {v: sp.Symbol(k) for k, v in text_scope(sde.names, params, False).items()}
 
 
 def _probes(dim: int) -> Array:

@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from sdefilter import checks
 from sdefilter._driver.estimation import Method
 from sdefilter._numerics.arrays import Array
+from sdefilter._numerics.circular import wrapped_array
 from sdefilter.checks import Seed
 from sdefilter.filters.protocol import Filter
 from sdefilter.filters.registry import applicable, resolve
@@ -82,4 +83,4 @@ def period_of(sde: SDE) -> float | None:
 
 def difference(a: Array, b: Array, period: float | None) -> Array:
     """a − b, the short way round on a circle."""
-    return a - b if period is None else (a - b + period / 2) % period - period / 2
+    return a - b if period is None else wrapped_array(a - b, period)

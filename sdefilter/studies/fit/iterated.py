@@ -23,11 +23,11 @@ from sdefilter._numerics.arrays import Array
 from sdefilter._numerics.weights import systematic
 from sdefilter.errors import collect_cautions
 from sdefilter.filters.ensemble import Particle
-from sdefilter.filters.protocol import Output
+from sdefilter.filters.protocol import Output, part_of
 from sdefilter.model import Model, Samples
 from sdefilter.model.laws.output import OutputLaw
 from sdefilter.simulation.problem import Problem
-from sdefilter.studies.fit.objective import Objective, part_of
+from sdefilter.studies.fit.objective import Objective
 from sdefilter.studies.fit.trials import Trials
 
 # The walk of a pass is taken in this many steps, between stretches of the record.
@@ -144,7 +144,7 @@ class _Passes:
                 stop_if_asked()
                 u = self._reflected(u + step * rng.standard_normal(u.shape))
                 x[d : self.problem.dim] = self.parameters.values(u).T
-                block = part_of(whole, slice(run, run + 1), samples)
+                block = part_of(whole, samples, slice(run, run + 1))
                 out = Output.blank(block, self.problem.dim)
                 self.method.advance(self.problem, state, block, out)
                 loglik += out.loglik.sum()

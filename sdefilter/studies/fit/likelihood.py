@@ -42,7 +42,7 @@ class Likelihood:
         key = (*self._root.spawn_key, *point.view(np.uint32).tolist())
         seed = np.random.SeedSequence(self._root.entropy, spawn_key=key)
         try:
-            loglik = self._objective.evaluate(point, seed, self._threads)
+            loglik = self._objective.evaluate(point, seed, self._threads).loglik
         except ValueError:
             return -math.inf
         except OutOfTime:

@@ -7,7 +7,7 @@ A filter gives it by the prediction-error decomposition (Schweppe 1965):
 
 import math
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -21,7 +21,7 @@ from sdefilter._numerics.clock import Clock
 from sdefilter.errors import collect_cautions
 from sdefilter.filters.ensemble import Particle
 from sdefilter.filters.grid.method import Grid, off_chain
-from sdefilter.filters.protocol import Block, Filter, Output
+from sdefilter.filters.protocol import Block, Filter, Output, part_of
 from sdefilter.filters.registry import resolve
 from sdefilter.model import Model, Prior, Samples
 from sdefilter.model.sde import ByValue
@@ -40,6 +40,15 @@ _SPIN_UP_STEPS = 200
 # A learnt chain that passes over no cell has a smooth likelihood, except in its time scale.
 _EVERY_CELL = 1e-10
 _PIECE = 4096  # samples between checks of the time
+
+
+class Evaluation(NamedTuple):
+    """One pass over the record."""
+
+    loglik: float
+    """Of all runs; NaN if the filter fails on one."""
+    seconds: float
+    """The processor time of the filter, on all threads."""
 
 
 @dataclass(frozen=True)
@@ -82,12 +91,9 @@ class Objective:
 
     def timed(self, values: Array) -> tuple[Self, float]:
         """The same with a time limit that suits `values`, and the log-likelihood there."""
-        unlimited, seconds = replace(self, seconds=math.inf), math.inf
-        for _ in range(2):  # the first loads code and fills caches
-            began = work_time()
-            loglik = unlimited.evaluate(values)
-            seconds = min(seconds, work_time() - began)
-        return self.limited(seconds), loglik
+        unlimited = replace(self, seconds=math.inf)
+        first, second = (unlimited.evaluate(values) for _ in range(2))  # the first fills caches
+        return self.limited(min(first.seconds, second.seconds)), second.loglik
 
     @property
     def start_time(self) -> float:
@@ -101,8 +107,8 @@ class Objective:
         dt[0] += self.t0 - self.start_time
         return Block(self.t, dt, self.y, noise_scale * problem.recorded_scale(self.t))
 
-    def evaluate(self, values: Array, seed: checks.Seed = None, threads: int = 1) -> float:
-        """The log-likelihood of all runs; NaN if the filter fails on one.
+    def evaluate(self, values: Array, seed: checks.Seed = None, threads: int = 1) -> Evaluation:
+        """Filter the record at `values`.
 
         Raises ValueError if the model cannot have these `values`, and `OutOfTime` if they are too
         extreme to filter. It leaves out the watch, and all that `estimate` would keep.
@@ -113,26 +119,25 @@ class Objective:
         whole, size = self.block(problem), self.method.runs_per_group(problem)
         rngs, totals = checks.run_generators(seed or 0, len(self.y)), np.zeros(len(self.y))
 
+        seconds: list[float] = []
+
         def filter_group(runs: slice) -> None:
+            began = work_time()
             with collect_cautions(), time_limit(self.seconds), np.errstate(all="ignore"):
                 state = self.method.start(problem, self.start_time, rngs[runs])
                 for samples in workers.Pace(length=_PIECE).pieces(len(self.t), _PIECE):
-                    block = part_of(whole, runs, samples)
+                    block = part_of(whole, samples, runs)
                     out = Output.blank(block, problem.dim)
                     self.method.advance(problem, state, block, out)
                     failed = ~np.isfinite(out.mean[:, -1]).all(axis=1)
                     totals[runs] += np.where(failed, np.nan, out.loglik.sum(axis=1))
                     if failed.any():
                         break
+            seconds.append(work_time() - began)
 
         groups = [slice(first, first + size) for first in range(0, len(self.y), size)]
         workers.share(filter_group, groups, threads)
-        return float(totals.sum())
-
-
-def part_of(whole: Block, runs: slice, samples: slice) -> Block:
-    t, dt, y, noise_scale = whole
-    return Block(t[samples], dt[samples], y[runs, samples].copy(), noise_scale[samples])
+        return Evaluation(float(totals.sum()), sum(seconds))
 
 
 def set_up(

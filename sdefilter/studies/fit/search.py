@@ -6,12 +6,10 @@ Nelder–Mead moves on. The cost is −loglik, in nats.
 """
 
 import itertools
-import time
 from typing import NamedTuple
 
 import numpy as np
 
-from sdefilter._compile.time_limit import work_time
 from sdefilter._numerics.arrays import Array
 from sdefilter.errors import option
 from sdefilter.studies.fit.objective import Objective
@@ -95,13 +93,12 @@ class _Search:
             raise Spent
         if np.abs(u - self.best).max() > _LONGEST_LEAP:
             return np.inf
-        began, worked = time.perf_counter(), work_time()
-        cost = -float(self._trials.logliks(self._objective, [u])[0])
-        if cost < self.least_cost:
+        ((loglik, seconds),) = self._trials.evaluations(self._objective, [u])
+        if (cost := -loglik) < self.least_cost:
             self.best, self.least_cost = np.clip(u, self._lower, self._upper), cost
-            if self._on_trial and work_time() - worked > _TRIAL_SHARE * self._first_limit:
+            if self._on_trial and seconds > _TRIAL_SHARE * self._first_limit:
                 raise Spent
-            limited = self._objective.limited(time.perf_counter() - began)
+            limited = self._objective.limited(seconds)
             if limited.seconds < _MOST_GROWTH * self._first_limit:
                 self._objective = limited
         return cost

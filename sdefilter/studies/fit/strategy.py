@@ -116,7 +116,7 @@ def _stepped_peak(objective: Objective, starts: Array, widths: Array, trials: Tr
     except Spent:
         return Peak(objective, u, math.nan, np.full((len(u),) * 2, np.nan), trials.spent)
     peak = noisy_peak(objective, u, np.diag(_FIRST_ERROR * widths) ** 2, trials)
-    return peak._replace(loglik=objective.evaluate(objective.parameters.values(peak.u)))
+    return peak._replace(loglik=objective.evaluate(objective.parameters.values(peak.u)).loglik)
 
 
 def _random_peak(

@@ -13,7 +13,7 @@ from sdefilter._compile import workers
 from sdefilter._compile.time_limit import OutOfTime
 from sdefilter._numerics.arrays import Array
 from sdefilter.errors import option
-from sdefilter.studies.fit.objective import Objective
+from sdefilter.studies.fit.objective import Evaluation, Objective
 
 
 class Peak(NamedTuple):
@@ -67,21 +67,28 @@ class Trials:
         """A new generator."""
         return np.random.Generator(np.random.SFC64(*self.root.spawn(1)))
 
-    def logliks(self, objective: Objective, points: Sequence[Array] | Array) -> Array:
+    def evaluations(
+        self, objective: Objective, points: Sequence[Array] | Array
+    ) -> list[Evaluation]:
         """At each of the `points` u, with independent random numbers; −∞ where it fails."""
         self.reserve(len(points))
-        seeds, results = self.root.spawn(len(points)), np.full(len(points), -math.inf)
+        seeds, results = self.root.spawn(len(points)), [Evaluation(-math.inf, 0.0)] * len(points)
         inner = self.threads if len(points) == 1 else 1
 
         def evaluate(i: int) -> None:
             # A ValueError is, for instance, for want of a stationary law at these values.
             with suppress(ValueError, OutOfTime):
-                loglik = objective.evaluate(objective.parameters.values(points[i]), seeds[i], inner)
-                results[i] = loglik if math.isfinite(loglik) else -math.inf
+                found = objective.evaluate(objective.parameters.values(points[i]), seeds[i], inner)
+                if math.isfinite(found.loglik):
+                    results[i] = found
             self.done()
 
         workers.share(evaluate, range(len(points)), self.threads)
         return results
+
+    def logliks(self, objective: Objective, points: Sequence[Array] | Array) -> Array:
+        """Those of the `evaluations`."""
+        return np.array([own.loglik for own in self.evaluations(objective, points)])
 
 
 def most_involved(names: Sequence[str], direction: Array) -> list[str]:

@@ -173,7 +173,7 @@ def _model_text(model: Model) -> str:
         level = "".join(f"{k}={v.tolist()}" for k, v in levels.items() if v is not None)
     moments = prior and f"(mean={prior.mean.tolist()}, cov={prior.cov.tolist()})"
     return (
-        f"Model(SDE({identity.equations(sde)}; params={dict(sde.params)}, domain={sde.domain}), "
+        f"Model(SDE({sde._equations()}; params={dict(sde.params)}, domain={sde.domain}), "
         f"Sensor({getattr(sensor.h, '__name__', sensor.h)!r}, {level}, "
         f"params={dict(sensor.params)}), prior={prior and f'{type(prior).__name__}{moments}'})"
     )

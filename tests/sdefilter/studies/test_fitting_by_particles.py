@@ -13,7 +13,7 @@ import sdefilter as sf
 from sdefilter._compile import workers
 from sdefilter.simulation import stationary
 from sdefilter.studies.fit import search, trials
-from sdefilter.studies.fit.objective import Objective, set_up
+from sdefilter.studies.fit.objective import Evaluation, Objective, set_up
 from sdefilter.studies.fit.surface import noisy_peak
 
 T = np.arange(200) * 0.1
@@ -132,17 +132,14 @@ def test_a_failed_fit_by_an_approximate_filter_points_to_the_default():
 def test_a_likelihood_that_rises_with_its_cost_cannot_raise_the_time_limit(
     monkeypatch, most, longest
 ):
-    clock, limits = [0.0], []
+    limits = []
 
     def ever_slower(self, values, *_):
         limits.append(self.seconds)
-        clock[0] += 0.3 * (len(limits) > 2) * len(limits)
-        return float(len(limits))
+        return Evaluation(float(len(limits)), 0.3 * (len(limits) > 2) * len(limits))
 
     objective = set_up(spring(), T, np.zeros(len(T)), ["k"], "ekf", None, None).limited(0.0)
     monkeypatch.setattr(Objective, "evaluate", ever_slower)
-    monkeypatch.setattr(search, "time", SimpleNamespace(perf_counter=lambda: clock[0]))
-    monkeypatch.setattr(search, "work_time", lambda: clock[0])
     passes = trials.Trials(20, 1, np.random.SeedSequence(0), lambda _: None)
     assert search.search(objective, np.zeros(1), passes, most).failure
     assert max(limits) <= longest and (len(limits) == 3) == (most == 100)
