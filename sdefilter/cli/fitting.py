@@ -40,12 +40,8 @@ def _fitted(record: records.Record, options: Namespace) -> sf.Fit:
     model, t, y, t0 = record.model, record.t, record.y, record.t0(options)
     lost, size = record.log_jacobian.sum(), record.units.scale
     if {name.partition("[")[0] for name in options.free} & {*FileUnits._fields} - {*model.params}:
-        model, t, y, t0 = (
-            model.rescaled(*record.units),
-            record.series.t,
-            record.series.y,
-            options.t0,
-        )
+        model, t0 = model.rescaled(*record.units), options.t0
+        t, y = record.series.t, record.series.y
         lost, size = 0.0, np.ones(())
         show_times_multiplied(1.0)
     result = sf.fit(

@@ -6,7 +6,6 @@ import numpy as np
 import sympy as sp
 
 import sdefilter as sf
-from sdefilter._compile.symbolic import parameter_symbols
 from sdefilter._numerics.arrays import Array
 from sdefilter.cli import console, description
 
@@ -57,8 +56,7 @@ def _rounded(value: float, std: float) -> str:
 
 def _equations(sde: sf.SDE) -> list[str]:
     """dx = f dt + G dW, written as in a model file."""
-    symbols = (*sde.x, *parameter_symbols(sde.params))
-    names = {s: sp.Symbol(name) for s, name in zip(symbols, (*sde.names, *sde.params), strict=True)}
+    names = sde._shown(sde.params)
 
     def text(expression: sp.Expr) -> str:
         # A branch of NaN only marks a path that has escaped.

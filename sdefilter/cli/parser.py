@@ -104,6 +104,11 @@ def build_parser() -> ArgumentParser:
     return parser
 
 
+def _add_list(parser: ArgumentParser, flag: str, item: str, text: str) -> None:
+    """An option of several items. Given again, it adds to them, so that none is lost unseen."""
+    parser.add_argument(flag, nargs="+", action="extend", default=[], metavar=item, help=text)
+
+
 def _record(parser: ArgumentParser) -> None:
     parser.add_argument(
         "file", type=Path, help="text, .lvm, .xlsx, .npy, .npz, .mat, .wav, .h5 or .nc"
@@ -153,22 +158,16 @@ def _fitting(parser: ArgumentParser) -> None:
     parser.add_argument(
         "--calibrate", action="store_true", help="find the time scale, scale, offset and noise"
     )
-    parser.add_argument(
-        "--free", nargs="+", default=[], help="parameters to fit, or noise_variance, or x0"
-    )
-    parser.add_argument(
-        "--bounds", nargs="+", default=[], metavar="NAME=LOW:HIGH", help="or NAME=LOW:"
-    )
+    _add_list(parser, "--free", "NAME", "parameters to fit, or noise_variance, or x0")
+    _add_list(parser, "--bounds", "NAME=LOW:HIGH", "or NAME=LOW:")
     parser.add_argument(
         "--max-evaluations", type=int, default=3000, metavar="N", help="of a fit; default 3000"
     )
 
 
 def _model(parser: ArgumentParser) -> None:
-    parser.add_argument("--set", nargs="+", default=[], metavar="NAME=VALUE", help="parameters")
-    parser.add_argument(
-        "--input", nargs="+", default=[], metavar="NAME=COLUMN", help="parameters that are recorded"
-    )
+    _add_list(parser, "--set", "NAME=VALUE", "parameters")
+    _add_list(parser, "--input", "NAME=COLUMN", "parameters that are recorded")
     parser.add_argument("--hold", choices=HOLDS, help="of those, between rows; default step")
     level = parser.add_mutually_exclusive_group()
     level.add_argument("--snr-db", type=float, help="SNR of one sample")

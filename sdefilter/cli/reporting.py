@@ -57,9 +57,9 @@ def write_estimate(result: sf.Estimate, series: "Series", path: Path) -> None:
         columns += [(f"{name}_mean", mean), (f"{name}_std", std)]
     if result.lost_at >= 0 and result.misfit is not None:
         columns.append(("misfit", result.misfit))
-    plain = len(series.names) == 1 and not {"signal", "signal_std"} & {name for name, _ in columns}
+    alone = len(series.names) == 1 and not {"signal", "signal_std"} & {name for name, _ in columns}
     for name, mean, std in zip(series.names, result.signal.T, result.signal_std.T, strict=True):
-        heading = "signal" if plain else f"{name}_signal"
+        heading = "signal" if alone else f"{name}_signal"
         columns += [(heading, mean), (f"{heading}_std", std)]
     outputs.save_columns(columns, path)
 
@@ -76,12 +76,14 @@ def draw_estimate(
 
     `measured` names the component that an output is, where it is one. That is not drawn twice.
     """
+    from sdefilter.plots.style import plain
+
     hidden = [name for name in result.names if name not in measured.values()]
     panels = len(series.names) + len(hidden)
     axes = outputs.new_axes(panels, 3.6 if panels == 1 else 2.4)
     for a, column in enumerate(series.names):
         ax = result.plot_signal(a, y=series.y, window=window, ax=axes[a])
-        label = ax.get_ylabel() if column.isdigit() else "signal in " + column.replace("$", r"\$")
+        label = ax.get_ylabel() if column.isdigit() else plain(f"signal in {column}")
         ax.set_ylabel(label + (f" ({measured[a]})" if a in measured else ""))
     for name, ax in zip(hidden, axes[len(series.names) :], strict=True):
         result.plot(name, window=window, ax=ax)

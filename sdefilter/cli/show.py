@@ -13,7 +13,7 @@ _GAP = 1.5  # times the usual step
 
 def show(options: Namespace) -> None:
     """Say what is read from a record: its format, times and columns, and what is skipped."""
-    series = inputs.read_file(options.file, options, options.columns, options.dt)
+    series = inputs.read_record(options, options.columns)
     source, t = series._source, series.t
     assert source is not None
     facts = [

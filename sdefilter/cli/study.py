@@ -71,11 +71,9 @@ def _load_study(path: Path) -> tuple[sf.Model, Array, dict[str, Any]]:
         model = descriptions.build_model(tables, description.systems())
         if "units" in tables and "truth" in study:
             raise ValueError("a study with a [study.truth] is in the models' units; remove [units]")
-        return (
-            model.rescaled(*FileUnits.of(tables["units"])) if "units" in tables else model,
-            t,
-            study,
-        )
+        if "units" in tables:
+            model = model.rescaled(*FileUnits.of(tables["units"]))
+        return model, t, study
 
 
 def _cluster(address: str | None) -> "AbstractContextManager[Cluster | None]":

@@ -100,6 +100,21 @@ def test_options_of_methods_bounds_and_steps():
     assert sf.load_sweep("study.nc").nmse.sel(method="ekf(order=2)").shape == (1, 2)
 
 
+@pytest.mark.parametrize("flags", ["--set b=2 d=1", "--set b=5 d=1 --set b=2"])
+def test_a_repeated_set_loses_no_parameter(record, flags):
+    assert run(f"filter record.csv {WELL} {flags} -o out.csv") == 0
+    model = sf.Model(attractors.double_well(b=2, d=1), sf.Sensor(snr_db=0))
+    expected = sf.estimate(model, record.t, record.y).mean[:, 0]
+    assert_allclose(pd.read_csv("out.csv").x_mean, expected, atol=1e-5)
+
+
+@pytest.mark.filterwarnings("ignore:.*the record contradicts")  # it is of another model
+def test_a_repeated_free_or_bounds_adds_to_the_earlier():
+    flags = "--free a --bounds a=1.9: --free noise_variance --bounds noise_variance=:0.8"
+    assert run(f"fit record.csv --model model.toml {flags} -o fit.csv") == 0
+    assert pd.read_csv("fit.csv").value.tolist() == pytest.approx([1.9, 0.8])
+
+
 @pytest.mark.parametrize("saved_as", ["utf-8-sig", "utf-16"])
 def test_a_model_from_a_word_processor(saved_as):
     typed = MODEL.replace('"-a*x"', "“−a·x”").replace("= ", "=\u00a0").replace("\n", "\r\n")
