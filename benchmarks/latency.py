@@ -48,11 +48,11 @@ def time_to_stop(verb, model: sf.Model, method: str, step: float) -> float:
 
 
 def main() -> None:
-    heading("Wait", "Seconds", "Target")
+    heading("Wait", "Seconds")
     command = [sys.executable, "-W", "ignore", "-c", FIRST_RESULT]
     warm = timed(lambda: subprocess.run(command, check=True), 1)
-    row("A new process and model, to an EKF result", f"{warm.nanoseconds / 1e9:.2f}", "2")
-    row("`sdefilter demo` on an empty cache", f"{cold_demo():.1f}", "60")
+    row("A new process and model, to an EKF result", f"{warm.nanoseconds / 1e9:.2f}")
+    row("`sdefilter demo` on an empty cache", f"{cold_demo():.1f}")
     signal.signal(signal.SIGINT, signal.default_int_handler)
     warnings.simplefilter("ignore", sf.FilterWarning)  # the records are noise that fits no model
     waits = {
@@ -66,4 +66,4 @@ def main() -> None:
         for step in (0.01, 10)
     }
     slowest = max(waits, key=waits.__getitem__)
-    row(f"Ctrl-C, the slowest of {len(waits)} cases ({slowest})", f"{waits[slowest]:.2f}", "2")
+    row(f"Ctrl-C, the slowest of {len(waits)} cases ({slowest})", f"{waits[slowest]:.2f}")

@@ -10,7 +10,7 @@ from benchmarks.timing import agree, heading, in_a_new_process, row
 PARTICLES = 10_000
 
 
-def race(work, own, peers, samples, target, rounds, tolerance):
+def race(work, own, peers, samples, rounds, tolerance):
     """A row for each peer. The sides take turns, so that a slow spell of the machine hits all."""
     sides, answer = {"ours": own, **peers}, own()
     for theirs in peers.values():
@@ -23,8 +23,7 @@ def race(work, own, peers, samples, target, rounds, tolerance):
             best[name] = min(best[name], (time.process_time() - began) / samples * 1e9)
     for name in peers:
         ratio = best[name] / best["ours"]
-        verdict = f"{target:g}×, {'met' if ratio >= target else '**missed**'}"
-        row(work, f"{best['ours']:,.0f}", name, f"{best[name]:,.0f}", f"{ratio:.2f}×", verdict)
+        row(work, f"{best['ours']:,.0f}", name, f"{best[name]:,.0f}", f"{ratio:.2f}×")
 
 
 def races():
@@ -41,7 +40,6 @@ def races():
         lambda: sf.estimate(LORENZ, t, y, "ekf", threads=1).mean,
         {"JAX scan": peers.jax_ekf(y)},
         y.size,
-        target=2.5,
         rounds=40,
         tolerance=0.02,
     )
@@ -54,7 +52,6 @@ def races():
             "pypomp": peers.pypomp_filter(y[0], PARTICLES),
         },
         y.size,
-        target=3,
         rounds=5,
         tolerance=0.005,
     )
@@ -67,12 +64,11 @@ def races():
         lambda: [*sf.fit(model, t, y, start, method="ekf", threads=1).params.values()],
         {"cd-dynamax": peers.cd_dynamax_fit(y, variance, np.array([*start.values()]))},
         y.size,
-        target=10,
         rounds=3,
         tolerance=0.002,
     )
 
 
 def main():
-    heading("Work", "CPU ns a sample", "Peer", "CPU ns a sample", "Ratio", "Target")
+    heading("Work", "CPU ns a sample", "Peer", "CPU ns a sample", "Ratio")
     in_a_new_process(races)

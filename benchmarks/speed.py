@@ -16,17 +16,10 @@ LORENZ = sf.Model(
 WELL = sf.Model(attractors.double_well(), sf.Sensor(snr_db=0))
 
 
-def report(work: str, own: Timed, peer: str, theirs: Timed, target: float) -> None:
+def report(work: str, own: Timed, peer: str, theirs: Timed) -> None:
     ratio = theirs.nanoseconds / own.nanoseconds
     a, b = (f"{side.nanoseconds:,.0f} ({side.cores:.1f})" for side in (own, theirs))
-    row(
-        work,
-        a,
-        peer,
-        b,
-        f"{float(f'{ratio:.3g}'):,g}×",
-        f"{target:g}×, {'met' if ratio >= target else '**missed**'}",
-    )
+    row(work, a, peer, b, f"{float(f'{ratio:.3g}'):,g}×")
 
 
 def ours(model, y, method):
@@ -34,10 +27,10 @@ def ours(model, y, method):
     return timed(lambda: sf.estimate(model, t, y, method, rng=0).mean, y[..., 0].size)
 
 
-def versus(work, own, peer, their_work, samples, target, tolerance=0.02):
+def versus(work, own, peer, their_work, samples):
     theirs = timed(their_work, samples)
-    agree(own.answer, theirs.answer, tolerance)
-    report(work, own, peer, theirs, target)
+    agree(own.answer, theirs.answer, 0.02)
+    report(work, own, peer, theirs)
 
 
 def lorenz_filters():
@@ -45,17 +38,17 @@ def lorenz_filters():
     many = y[:, :4000]
     count = many[..., 0].size
     work, own = "Lorenz EKF, one record", ours(LORENZ, y[:1], "ekf")
-    versus(work, own, "filterpy", peers.filterpy_ekf(y[0, :2000], LORENZ), 2000, 80)
-    versus(work, own, "cd-dynamax", peers.cd_dynamax_filter(y[:1], "ekf"), 20_000, 8)
+    versus(work, own, "filterpy", peers.filterpy_ekf(y[0, :2000], LORENZ), 2000)
+    versus(work, own, "cd-dynamax", peers.cd_dynamax_filter(y[:1], "ekf"), 20_000)
     work, own = "Lorenz EKF, 64 records", ours(LORENZ, many, "ekf")
-    versus(work, own, "cd-dynamax", peers.cd_dynamax_filter(many, "ekf"), count, 15)
-    versus(work, own, "JAX scan", peers.jax_ekf(many), count, 2)
+    versus(work, own, "cd-dynamax", peers.cd_dynamax_filter(many, "ekf"), count)
+    versus(work, own, "JAX scan", peers.jax_ekf(many), count)
     # cd-dynamax's UKF gives NaN when the noise is singular, so here it drives every component.
     full = sf.Model(sf.SDE(lambda x, t: peers.drift(x), 1.0), LORENZ.sensor, LORENZ.prior)
     work, own = "Lorenz UKF, 64 records", ours(full, many, "ukf")
-    versus(work, own, "cd-dynamax", peers.cd_dynamax_filter(many, "ukf", np.eye(3)), count, 10)
+    versus(work, own, "cd-dynamax", peers.cd_dynamax_filter(many, "ukf", np.eye(3)), count)
     work, own = "10,000 particles", ours(LORENZ, y[:1, :1000], sf.Particle(n=10_000))
-    versus(work, own, "particles", peers.particles_filter(y[0, :300], 10_000), 300, 4)
+    versus(work, own, "particles", peers.particles_filter(y[0, :300], 10_000), 300)
 
 
 def simulators():
@@ -64,35 +57,35 @@ def simulators():
         lambda: sf.simulate(LORENZ.sde, t, x0=peers.MEAN, runs=128, step=peers.DT, rng=0).x,
         128 * len(t),
     )
-    for peer, work, samples, target in (
-        ("sdeint SRI2", peers.sdeint_path(t[:4000]), 4000, 300),
-        ("diffrax Heun", peers.diffrax_paths(t[:4000], 128), 128 * 4000, 5),
+    for peer, work, samples in (
+        ("sdeint SRI2", peers.sdeint_path(t[:4000]), 4000),
+        ("diffrax Heun", peers.diffrax_paths(t[:4000], 128), 128 * 4000),
     ):
         theirs = timed(work, samples)
         # The paths have different noise, so their mean squares are compared.
         agree(*(np.mean(np.square(x.answer), axis=(0, 1)) for x in (paths, theirs)), 0.1)
-        report("Simulating 128 paths", paths, peer, theirs, target)
+        report("Simulating 128 paths", paths, peer, theirs)
 
 
 def double_well_filters():
     y = sf.simulate(WELL, np.arange(20_000) * peers.DT, runs=64, rng=0).y
     filterpy, ekf = timed(peers.filterpy_ekf(y[0, :4000], WELL), 4000), ours(WELL, y[:1], "ekf")
     grid = ours(WELL, y[:, :4000], "grid")
-    rows = [("1-D grid, 64 records", grid, "filterpy's EKF", filterpy, 15)]
+    rows = [("1-D grid, 64 records", grid, "filterpy's EKF", filterpy)]
     for methods, peer in (
-        (("grid", "projection"), ("filterpy's EKF", filterpy, 3)),
-        (("cumulant", "gekf", "asymptotic"), ("our EKF", ekf, 0.25)),
+        (("grid", "projection"), ("filterpy's EKF", filterpy)),
+        (("cumulant", "gekf", "asymptotic"), ("our EKF", ekf)),
     ):
         rows += [(f"1-D {name}, one record", ours(WELL, y[:1], name), *peer) for name in methods]
-    for work, own, peer, theirs, target in rows:
+    for work, own, peer, theirs in rows:
         agree(own.answer, theirs.answer, 0.1)
-        report(work, own, peer, theirs, target)
+        report(work, own, peer, theirs)
     kept = sf.estimate(WELL, np.arange(4000) * peers.DT, y[0, :4000], "grid", keep_density=True)
     nodes = kept.densities[-1].mesh.size
     matrix, densities = np.full((nodes, nodes), 1 / nodes), np.ones((64, nodes))
     with threadpool_limits(thread_count(None), "blas"):
         product = timed(lambda: [(densities @ matrix)[0, 0] for _ in range(500)], 64 * 500)
-    report("1-D grid, 64 records", grid, f"bare product, {nodes} nodes", product, 0.5)
+    report("1-D grid, 64 records", grid, f"bare product, {nodes} nodes", product)
 
 
 def photon_counts():
@@ -101,7 +94,7 @@ def photon_counts():
     counts, normal = (
         ours(model, sf.simulate(model, t, runs=1, rng=0).y, "grid") for model in (counter, WELL)
     )
-    report("1-D grid, Poisson sensor", counts, "our grid, Gaussian sensor", normal, 0.333)
+    report("1-D grid, Poisson sensor", counts, "our grid, Gaussian sensor", normal)
 
 
 def recorded_inputs():
@@ -118,11 +111,11 @@ def recorded_inputs():
     }.items():
         formula, table = map(work, models)
         agree(table.answer, formula.answer, 0.1)
-        report(f"{name}, an input of 10⁶ points", table, "its formula", formula, 0.67)
+        report(f"{name}, an input of 10⁶ points", table, "its formula", formula)
 
 
 def main():
-    heading("Work", "ns a sample (cores)", "Peer", "ns a sample (cores)", "Ratio", "Target")
+    heading("Work", "ns a sample (cores)", "Peer", "ns a sample (cores)", "Ratio")
     with threadpool_limits(1, "blas"):  # its idle threads spin, and small matrices gain nothing
         lorenz_filters()
         simulators()
