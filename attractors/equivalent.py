@@ -211,9 +211,8 @@ def _of_samples(
     table = table.reshape(len(table), -1)
     names = tuple(map(str, getattr(source, "columns", range(table.shape[1]))))
     series = table[:, component_index("component", component, names)]
+    checks.refuse_infinite("source", series)
     values = series[~np.isnan(series)]
-    if np.isinf(values).any():
-        raise ValueError("source holds an infinite value; use NaN for a gap")
     if len(values) < _FEWEST_SAMPLES:
         raise ValueError(
             f"source needs {_FEWEST_SAMPLES} or more samples on its first axis; got {len(values)}"

@@ -136,8 +136,7 @@ def _attractor(
     normalised: bool,
 ) -> SDE:
     """dx = field(x) dt + √ε e₁ dW, for x itself or for z = (x − centre)/scale."""
-    if not isinstance(normalised, bool | np.bool_):
-        raise TypeError(f"normalised must be True or False; got {normalised!r}")
+    checks.flag("normalised", normalised)
     params = params | {"eps": checks.number("eps", eps, least=0)}
 
     def in_units(centre: Sequence[float], scale: Sequence[float]) -> SDE:

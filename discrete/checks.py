@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from sdefilter._numerics.arrays import Array
-from sdefilter.checks import as_floats
+from sdefilter.checks import as_floats, refuse_infinite
 
 Bounds: TypeAlias = Sequence[ArrayLike] | Array
 """A pair (lower, upper) of numbers or arrays."""
@@ -18,15 +18,8 @@ def records(y: ArrayLike) -> tuple[Array, bool]:
     array = as_floats("y", y)
     if array.ndim not in (1, 2) or not array.size:
         raise ValueError(f"y must have shape (N,) or (runs, N) and not be empty; got {array.shape}")
-    refuse_infinite(array)
+    refuse_infinite("y", array)
     return np.array(np.atleast_2d(array), order="C"), array.ndim == 2
-
-
-def refuse_infinite(y: Array) -> None:
-    """Check that each sample is finite or NaN."""
-    if np.isinf(y).any():
-        where = np.argwhere(np.isinf(y))[0].tolist()
-        raise ValueError(f"y is infinite at index {where}; use NaN for a sample not measured")
 
 
 def broadcast(name: str, value: ArrayLike, shape: tuple[int, ...], each: str = "run") -> Array:

@@ -16,6 +16,7 @@ from sdefilter.plots import series_style
 
 STEPS, BURN_IN = 100, 10
 LABELS = {"grid": "exact", "minimax": "minimax", "ukf": "UKF"}
+STYLES = [{"color": "black", "marker": "*", "linewidth": 2}, series_style(0), series_style(1)]
 
 
 def errors(noise, snr_db, runs):
@@ -49,9 +50,9 @@ def main():
         rmse = errors(noise, snr_db, runs)
         loss = 20 * np.log10(rmse / rmse.loc["grid"])
         print("RMSE", rmse.round(4), "loss against the exact filter in dB", loss.round(1), sep="\n")
-        for index, (method, label) in enumerate(LABELS.items()):
-            upper.semilogy(rmse.loc[method], label=label, **series_style(index))
-            lower.plot(loss.loc[method], **series_style(index))
+        for (method, label), style in zip(LABELS.items(), STYLES, strict=True):
+            upper.semilogy(rmse.loc[method], label=label, **style)
+            lower.plot(loss.loc[method], **style)
         upper.set_title(f"Logistic map, λ = 3.7, {noise.replace('g', 'G')} noise")
         lower.set_xlabel("SNR (dB)")
     axes[0, 0].set_ylabel(f"RMSE of {runs} runs, steps {BURN_IN + 1} to {STEPS}")

@@ -70,6 +70,19 @@ def integer(name: str, value: object, *, least: int = 1, most: float = np.inf) -
     return int(value)
 
 
+def flag(name: str, value: object) -> None:
+    """Refuse all but True and False, since any other object would pass for one of them."""
+    if not isinstance(value, bool | np.bool_):
+        raise TypeError(f"{name} must be True or False; got {value!r}")
+
+
+def refuse_infinite(name: str, samples: Array) -> None:
+    """Check that each sample is finite or NaN."""
+    if np.isinf(samples).any():
+        where = np.argwhere(np.isinf(samples))[0].tolist()
+        raise ValueError(f"{name} is infinite at index {where}; use NaN for a sample not measured")
+
+
 def component_index(name: str, component: int | str, names: Sequence[str]) -> int:
     """The position among `names` of a component given by name or number."""
     if not isinstance(component, str):
@@ -136,9 +149,7 @@ def measurements(y: object, samples: int, measured: int) -> tuple[Array, bool]:
             f"y must have shape {flat}({samples}, {measured}) or (runs, {samples}, {measured}) "
             f"for {samples} times and a sensor of {measured} output(s); got {array.shape}{mend}"
         )
-    if np.isinf(array).any():
-        where = np.argwhere(np.isinf(array))[0].tolist()
-        raise ValueError(f"y is infinite at index {where}; use NaN for a sample not measured")
+    refuse_infinite("y", array)
     return (array if batched else array[None]), batched
 
 

@@ -96,9 +96,7 @@ def _checked(clean: ArrayLike) -> Array:
             f"clean must have shape (T, channels), but {x.shape} has more channels than samples; "
             "pass its transpose"
         )
-    if np.isinf(x).any():
-        where = np.argwhere(np.isinf(x))[0].tolist()
-        raise ValueError(f"clean is infinite at index {where}; use NaN for a sample not measured")
+    checks.refuse_infinite("clean", x)
     x = x.reshape(len(x), -1)
     for a, channel in enumerate(x.T):
         name, values = (

@@ -14,6 +14,7 @@ from discrete.linear.polytope import Polytope
 from discrete.linear.sets import MAX_FACES, SetEstimate, SetRecursion, reported
 from discrete.linear.system import LinearSystem, as_system
 from sdefilter._numerics.arrays import Array, Booleans
+from sdefilter.checks import flag
 from sdefilter.errors import unknown
 
 # Tangent planes are added until no vertex is this share of the radius outside the ellipsoid.
@@ -121,8 +122,7 @@ def joint_filter(
     radius = confidence_level(level, probability, as_system(system).dim)
     if region not in ("ellipsoid", "box"):
         raise ValueError(unknown("region", region, ("ellipsoid", "box")))
-    if not isinstance(feedback, bool | np.bool_):
-        raise TypeError(f"feedback must be True or False; got {feedback!r}")
+    flag("feedback", feedback)
 
     def begin() -> _JointRecursion:
         bounded = SetRecursion(system, initial, disturbance, noise, max_faces, on_inconsistent)

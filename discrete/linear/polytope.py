@@ -226,7 +226,13 @@ def sum_of_images(*terms: tuple[Array, Polytope]) -> tuple[Array, Array]:
     return points, 2 * rounding(sum(part.dim for _, part in terms), magnitude)
 
 
-def supporting_halfspaces(points: Array, error: Array) -> tuple[Array, Array]:
+def bounding_halfspaces(points: Array, error: Array) -> tuple[Array, Array, Array, Array]:
+    """The corners of a box, and then the half-spaces, that hold `points` known to ±`error`."""
+    lower, upper = points.min(axis=0) - error, points.max(axis=0) + error
+    return lower, upper, *_supporting_halfspaces(points, error)
+
+
+def _supporting_halfspaces(points: Array, error: Array) -> tuple[Array, Array]:
     """Half-spaces that each hold every point, wherever within ±`error` it really is."""
     normals = geometry.face_normals(points)
     blocks = [normals[start : start + _BLOCK] for start in range(0, len(normals), _BLOCK)]
@@ -237,14 +243,13 @@ def supporting_halfspaces(points: Array, error: Array) -> tuple[Array, Array]:
 
 def enclose(points: Array, error: Array) -> Polytope:
     """The hull of `points`, each known to within ±`error`."""
-    lower, upper = points.min(axis=0) - error, points.max(axis=0) + error
-    return Polytope(*clip(lower, upper, *supporting_halfspaces(points, error), None, 0))
+    return Polytope(*clip(*bounding_halfspaces(points, error), None, 0))
 
 
 def _vertices_among(points: Array) -> Array:
     """Qhull's vertices, and those that it merged although they stand out from the others' hull."""
     chosen = geometry.extreme_points(points)
-    normals, offsets = supporting_halfspaces(chosen, np.zeros(points.shape[1]))
+    normals, offsets = _supporting_halfspaces(chosen, np.zeros(points.shape[1]))
     outside = ((points < chosen.min(axis=0)) | (points > chosen.max(axis=0))).any(axis=1)
     for start in range(0, len(normals), _BLOCK):
         block = slice(start, start + _BLOCK)

@@ -16,11 +16,11 @@ from discrete.linear.driving import check_size, drive, run_index
 from discrete.linear.polytope import (
     Polytope,
     as_polytope,
+    bounding_halfspaces,
     empty_set,
     enclose,
     outer_box,
     sum_of_images,
-    supporting_halfspaces,
 )
 from discrete.linear.system import LinearSystem
 from sdefilter import _notebook
@@ -213,8 +213,7 @@ class SetRecursion:
         with np.errstate(over="ignore", invalid="ignore"):
             points, error = sum_of_images((self.system.A, self.set), *self.inputs)
         check_size("set", points)
-        lower, upper = points.min(axis=0) - error, points.max(axis=0) + error
-        return Prediction(lower, upper, *supporting_halfspaces(points, error))
+        return Prediction(*bounding_halfspaces(points, error))
 
     def _errors(self, seen: Booleans) -> Polytope:
         """HV, for the components that were measured."""

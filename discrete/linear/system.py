@@ -3,9 +3,8 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from discrete.checks import refuse_infinite
 from sdefilter._numerics.arrays import Array
-from sdefilter.checks import as_floats, finite
+from sdefilter.checks import as_floats, finite, refuse_infinite
 
 
 class LinearSystem:
@@ -71,7 +70,7 @@ def record(system: LinearSystem, y: ArrayLike) -> tuple[Array, Array, bool]:
             f"y must have shape {flat}(N, {m}) or (runs, N, {m}), and not be empty; "
             f"got {given.shape}{mend}"
         )
-    refuse_infinite(given)
+    refuse_infinite("y", given)
     steps = samples.shape[-2]
     if system.G.ndim == 3 and len(system.G) != steps:
         raise ValueError(

@@ -99,7 +99,7 @@ def power(a: Pair, b: Pair) -> Pair:
         elif n < 0 and a[0] <= 0.0 <= a[1]:
             return WHOLE
         return widen(a[0] ** n, a[1] ** n, LIBRARY_ERROR)
-    if a[0] < 0.0 and np.floor(b[1]) >= b[0]:  # a negative base may intersection a whole exponent
+    if a[0] < 0.0 and np.floor(b[1]) >= b[0]:  # a negative base may meet a whole exponent
         return WHOLE
     if a[1] < 0.0:
         return EMPTY

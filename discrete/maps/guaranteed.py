@@ -12,7 +12,7 @@ from discrete.maps.enclosure import workspace
 from discrete.maps.map import Map, parameters_per_run
 from sdefilter import _notebook
 from sdefilter._numerics.arrays import Array, Booleans
-from sdefilter.checks import as_floats, finite, integer, number
+from sdefilter.checks import as_floats, finite, flag, integer, number
 from sdefilter.errors import caution, unknown
 
 if TYPE_CHECKING:
@@ -147,8 +147,7 @@ def minimax(
         raise ValueError(unknown("point rule", point, rules))
     if on_inconsistent not in (actions := ("restart", "raise")):
         raise ValueError(unknown("on_inconsistent action", on_inconsistent, actions))
-    if not isinstance(smooth, bool | np.bool_):
-        raise TypeError(f"smooth must be True or False; got {smooth!r}")
+    flag("smooth", smooth)
     if point == "midpoint" and guess is not None:
         raise ValueError("guess has no effect on point='midpoint'; leave it out")
     data, batched = records(y)

@@ -64,8 +64,7 @@ class EnKF(Filter):
     def __post_init__(self) -> None:
         checks.integer("n", self.n, least=2)
         checks.number("inflation", self.inflation, least=1)
-        if not isinstance(self.rotate, bool | np.bool_):
-            raise TypeError(f"rotate must be True or False; got {self.rotate!r}")
+        checks.flag("rotate", self.rotate)
         checks.positive_options(self, "step")
 
     def refusal(self, problem: Problem) -> str | None:

@@ -99,8 +99,7 @@ class Grid(Filter[object]):
             if ends.shape != (2,) or ends[0] >= ends[1]:
                 raise ValueError(f"bounds must be (lower, upper), in order; got {self.bounds!r}")
             object.__setattr__(self, "bounds", tuple(ends.tolist()))
-        if not isinstance(self.estimate_error, bool):
-            raise TypeError(f"estimate_error must be True or False; got {self.estimate_error!r}")
+        checks.flag("estimate_error", self.estimate_error)
         if self.scheme not in _SCHEMES:
             raise ValueError(unknown("scheme", str(self.scheme), _SCHEMES))
         checks.positive_options(self, "step")

@@ -123,8 +123,7 @@ def sweep(
     runs = checks.integer("runs", runs)
     burn_in = len(t) // 10 if burn_in is None else burn_in
     burn_in = checks.integer("burn_in, a number of samples,", burn_in, least=0, most=len(t) - 1)
-    if not isinstance(bound, bool | np.bool_):
-        raise TypeError(f"bound must be True or False; got {bound!r}")
+    checks.flag("bound", bound)
     _check_executor(executor, threads)
     threads = workers.thread_count(threads)
     experiment, axes = _experiment(model, truth, component), _axes(params, dt)
