@@ -24,7 +24,9 @@ STEP_SLACK = 1e-4
 @compiled(inline=True)
 def step_count(length: float, longest: float) -> int:
     """The fewest equal steps, of at most `longest`, that cover `length`; at least one."""
-    return max(math.ceil(length / longest * (1 - STEP_SLACK)), 1)
+    needed = length / longest
+    # The slack stays under one step, since a map must take every one of a long gap's.
+    return max(math.ceil(needed - min(needed * STEP_SLACK, 0.5)), 1)
 
 
 def no_longer_than(
