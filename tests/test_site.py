@@ -66,6 +66,13 @@ def test_the_version_is_the_same_everywhere(capsys):
     assert [attractors.__version__, discrete.__version__, printed, *cited] == [sf.__version__] * 4
 
 
+@pytest.mark.parametrize("package", [sf, discrete])
+def test_a_reference_in_sections_has_every_public_name(package):
+    page = (ROOT / f"docs/_site/reference/{package.__name__}.rst").read_text(encoding="utf-8")
+    listed = re.findall(r"auto(?:class|function|exception):: (\w+)", page)
+    assert sorted(listed) == sorted(package.__all__)
+
+
 def test_the_gallery_has_every_example_and_no_stray_figure():
     page = (ROOT / "docs/gallery.md").read_text(encoding="utf-8")
     examples = {script.name for script in ROOT.glob("examples/[!_]*.py")}

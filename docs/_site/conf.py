@@ -26,6 +26,7 @@ html_math_renderer = "mathml"
 
 default_role = "py:obj"  # `name` in a docstring is a link if the name is public
 autodoc_default_options = {"members": True}
+autodoc_member_order = "bysource"
 autodoc_typehints = "none"  # the docstrings give shapes, which say more
 autodoc_preserve_defaults = True
 napoleon_google_docstring = False

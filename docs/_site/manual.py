@@ -42,8 +42,12 @@ def add_navigation(app: Sphinx, page: str, source: list[str]) -> None:
 
 def write_formula(writer: HTML5Translator, node: nodes.math | nodes.math_block) -> None:
     block = isinstance(node, nodes.math_block)
+    # GitHub takes the \, of a thin space for an escaped comma, so the pages cannot write one.
+    latex = re.sub(r"(?<=[\w)}]) (?=d[txBW]\b)", r"\\,", node.astext())
+    # A prime is raised already, and as a superscript Chromium makes it a speck.
+    latex = latex.replace("''", r"\text{″}").replace("'", r"\text{′}")
     try:
-        mathml = LatexToMathML().convert_with_local_state(node.astext(), displaystyle=block)
+        mathml = LatexToMathML().convert_with_local_state(latex, displaystyle=block)
     except LatexError as error:
         logger.warning("a formula cannot be read: %s", error, location=node)
     else:

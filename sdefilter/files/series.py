@@ -88,6 +88,11 @@ def read_series(
     sheet : str, optional
         The name of a workbook's sheet; by default the first that is not empty.
 
+    Returns
+    -------
+    Series
+        With the times ``t`` (T,), the samples ``y`` (T, m), and the m ``names`` of the columns.
+
     Examples
     --------
     >>> from pathlib import Path

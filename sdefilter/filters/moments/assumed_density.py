@@ -30,15 +30,7 @@ Bayes = Callable[[Linearisation, Traced, Traced], Conditioned]
 
 @dataclass(frozen=True, kw_only=True)
 class GaussianFilter(MomentFilter):
-    """Takes the posterior to be N(m, P) at all times.
-
-    Parameters
-    ----------
-    inflation : float
-        The factor by which the covariance is made to grow per unit time, at least 1.
-    step, tolerance
-        As for every moment filter.
-    """
+    """Takes the posterior to be N(m, P) at all times. `EKF` describes the options."""
 
     inflation: float = 1.0
     # Set by smoothers: the square-root form then records what a backward pass needs.

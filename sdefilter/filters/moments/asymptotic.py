@@ -41,6 +41,8 @@ class Asymptotic(ScalarFilter):
     ----------
     variance : "evolving", "stationary" or float
         The variance in the gain: from its own equation, from `stationary_accuracy`, or given.
+    step, tolerance
+        As for `EKF`.
     """
 
     name = "asymptotic"

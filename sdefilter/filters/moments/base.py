@@ -93,12 +93,7 @@ class MomentState:
 class MomentFilter(Filter):
     """Subclasses give `rates` and `update`. Their moments begin with the mean and `pack` of P.
 
-    Parameters
-    ----------
-    step : float, optional
-        The longest integration step, in units of time. Steps adapt in any case.
-    tolerance : float, optional
-        Error per step, in posterior standard deviations: 1e-5, or 1e-10 on a linear model.
+    `EKF` describes the options.
     """
 
     step: float | None = None

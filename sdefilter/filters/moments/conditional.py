@@ -44,6 +44,8 @@ class Conditional(GEKF):
     weights : "fitted", "paper" or (α, β)
         Those that minimise the MSE on records simulated at the first sampling step; the paper's
         equations 46 and 51, averaged over the same records; or given ones.
+    inflation, step, tolerance
+        As for `EKF`.
     """
 
     name = "conditional"

@@ -46,6 +46,11 @@ class Cumulant(ScalarFilter):
     """Carries κ₁ … κ₄, given in ``extras["cumulants"]``, and takes higher cumulants as zero.
 
     This is the cumulant approximation of Kontorovich, Lovtchikova and Ramos 2017, section 2.1.
+
+    Parameters
+    ----------
+    step, tolerance
+        As for `EKF`.
     """
 
     name = "cumulant"

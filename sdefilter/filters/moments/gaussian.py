@@ -31,7 +31,19 @@ _LEAST_VARIANCE = 1e-290
 
 @dataclass(frozen=True, kw_only=True)
 class EKF(SmoothingFilter):
-    """The extended Kalman filter. `order` 2 adds the Hessian terms. Exact on linear models."""
+    """The extended Kalman filter. It is exact on linear models.
+
+    Parameters
+    ----------
+    order : {1, 2}
+        Of the Taylor series; 2 adds the Hessian terms.
+    inflation : float
+        The factor by which the covariance is made to grow per unit time, at least 1.
+    step : float, optional
+        The longest integration step, in units of time. Steps adapt in any case.
+    tolerance : float, optional
+        Error per step, in posterior standard deviations: 1e-5, or 1e-10 on a linear model.
+    """
 
     name = "ekf"
     order: int = 1
@@ -52,6 +64,11 @@ class IEKF(EKF):
 
     With Hᵢ the Jacobian of h at xᵢ, xᵢ₊₁ = m + Kᵢ (y − h(xᵢ) − Hᵢ (m − xᵢ)). That is Gauss–Newton's
     search for the posterior's mode (Bell and Cathey 1993).
+
+    Parameters
+    ----------
+    order, inflation, step, tolerance
+        As for `EKF`.
     """
 
     name = "iekf"
@@ -77,6 +94,11 @@ class CKF(SmoothingFilter):
     """The cubature filter (Arasaratnam and Haykin 2009), exact for cubics.
 
     Its 2d points are m ± √d Lⱼ for the columns Lⱼ of P's Cholesky factor, with equal weights.
+
+    Parameters
+    ----------
+    inflation, step, tolerance
+        As for `EKF`.
     """
 
     name = "ckf"
@@ -95,6 +117,11 @@ class UKF(SmoothingFilter):
 
     With n = α² (d + κ), its 2d + 1 points are m, of weight 1 − d/n, and m ± √n Lⱼ for the columns
     Lⱼ of P's Cholesky factor, each of weight 1/2n. In a covariance the first gains 1 − α² + β.
+
+    Parameters
+    ----------
+    inflation, step, tolerance
+        As for `EKF`.
     """
 
     name = "ukf"
@@ -133,6 +160,11 @@ class GaussHermite(SmoothingFilter):
     """Gauss–Hermite quadrature with `order` points per axis, exact to degree 2·order − 1.
 
     The points are m + L z, for P's Cholesky factor L and each node z of the product rule.
+
+    Parameters
+    ----------
+    inflation, step, tolerance
+        As for `EKF`.
     """
 
     name = "gauss-hermite"
@@ -162,6 +194,11 @@ class Functional(GaussHermite):
     That is Kontorovich, Lovtchikova and Ramos 2017, eq. 14, where z is the standardised state and
     ρ its correlation. Each Wᵢ has the shape of the stationary marginal, or of the prior's if there
     is none.
+
+    Parameters
+    ----------
+    inflation, step, tolerance
+        As for `EKF`.
     """
 
     name = "functional"

@@ -29,6 +29,8 @@ class GEKF(GaussianFilter):
     lag : int, optional
         Instead take κ₁₁ from the Gaussian posterior of two instants this many samples apart,
         with the coefficients frozen.
+    inflation, step, tolerance
+        As for `EKF`.
     """
 
     name = "gekf"

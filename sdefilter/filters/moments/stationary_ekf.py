@@ -20,6 +20,11 @@ class StationaryEKF(GaussianFilter):
     """The EKF with its predicted covariance held at the fixed point of the Riccati equation.
 
     The equation is linearised at the prior's mean, for the record's first sampling step.
+
+    Parameters
+    ----------
+    inflation, step, tolerance
+        As for `EKF`.
     """
 
     name = "stationary-ekf"
