@@ -8,10 +8,11 @@ from threadpoolctl import threadpool_limits
 
 import attractors
 import sdefilter as sf
-from benchmarks.timing import heading, row
+from benchmarks.timing import heading, row, timed
 
 STEP, SAMPLES, ROUNDS = 0.01, 10_000, 3
 SWEEP_SNRS, SWEEP_RUNS = range(40, -40, -10), 64
+SWEEP_METHODS = ["grid", "projection", "cumulant", "ekf"]
 WELL = attractors.double_well()
 
 
@@ -77,6 +78,6 @@ def main():
             ratio = float(f"{seconds / best['0 dB']:.2g}")
             row(name, f"{len(work[name][1]):,}", f"{seconds * 1e6:,.1f}", f"{ratio:,g}×")
 
-        study = {"methods": ["grid"], "snr_db": SWEEP_SNRS, "runs": SWEEP_RUNS, "rng": 0}
-        seconds = cpu_seconds(sf.sweep, at_snr(0), work["0 dB"][1], **study, threads=1)
-        print(f"\nThe sweep from +40 to -30 dB, {SWEEP_RUNS} runs each: {seconds:.0f} CPU seconds")
+    study = {"methods": SWEEP_METHODS, "snr_db": SWEEP_SNRS, "runs": SWEEP_RUNS, "rng": 0}
+    taken = timed(lambda: sf.sweep(at_snr(0), work["0 dB"][1], **study), 1, repeats=1)
+    print(f"\nThe sweep from +40 to -30 dB takes {taken.nanoseconds / 1e9:.0f} s on all cores")

@@ -60,7 +60,7 @@ def study(noises):
 
 
 def draw(noise):
-    figure = Figure(figsize=(13, 10.5), layout="constrained")
+    figure = Figure(figsize=(10.5, 9), layout="constrained")
     figure.get_layout_engine().set(w_pad=0.1)
     signal, means, covariances, areas, left, right = figure.subplots(3, 2).ravel()
     k, (alone, joint) = np.arange(1, STEPS + 1), filter_record(noise)

@@ -86,7 +86,7 @@ def main():
     parser.add_argument("--out", type=Path, default=Path("output"), help="folder for the figure")
     args = parser.parse_args()
     rng = np.random.default_rng(0)
-    figure = Figure(figsize=(13, 10), layout="constrained")
+    figure = Figure(figsize=(10.5, 9), layout="constrained")
     axes = figure.subplots(3, 2).ravel()
     for ax in axes[2:4]:
         ax.sharey(axes[0])

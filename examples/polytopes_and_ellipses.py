@@ -78,7 +78,7 @@ def main():
     parser.add_argument("--quick", action="store_true", help="10 records in place of 200")
     parser.add_argument("--out", type=Path, default=Path("output"), help="folder for the figure")
     args = parser.parse_args()
-    figure = Figure(figsize=(13, 11), layout="constrained")
+    figure = Figure(figsize=(10.5, 9.5), layout="constrained")
     axes = figure.subplots(3, 2)
     for name, row in zip(REALISATIONS, axes[:2], strict=True):
         realisation(name, 40, *row)
