@@ -14,7 +14,8 @@ demo: $(VENV)/installed
 	$(BIN)/sdefilter demo
 
 # Each worker takes its own half of the tests, so that they seldom compile the same code at once.
-PYTEST := $(BIN)/pytest --numprocesses 2 --dist worksteal
+# With a process on each core, further BLAS threads only spin while they wait for one.
+PYTEST := OPENBLAS_NUM_THREADS=1 $(BIN)/pytest --numprocesses 2 --dist worksteal
 
 # The tests that matter most: the reference, each family's steps, and what earlier releases stored.
 QUICK := tests/released tests/test_layout.py tests/discrete/maps \
