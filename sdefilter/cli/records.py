@@ -29,7 +29,7 @@ class Record:
     units: FileUnits
     driving: "Series | None"
     """The file's columns that are the model's inputs."""
-    calibration: sf.Fit | None = None
+    calibration: "sf.Fit | None" = None
 
     @property
     def t(self) -> Array:

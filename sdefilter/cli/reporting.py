@@ -32,7 +32,7 @@ def estimate_in_file_units(result: sf.Estimate, record: Record) -> sf.Estimate:
     )
 
 
-def comparison_in_file_units(result: sf.Comparison, record: Record) -> sf.Comparison:
+def comparison_in_file_units(result: "sf.Comparison", record: Record) -> "sf.Comparison":
     """The table is of the first component."""
     sizes, table = np.abs(record.units.of_states(record.model)[0]), result.table.copy()
     table["mean_error"] *= sizes[0]

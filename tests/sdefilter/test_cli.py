@@ -39,6 +39,13 @@ def record(tmp_path, monkeypatch):
     return sf.read_series("record.csv")
 
 
+def test_starting_a_command_loads_no_study():
+    """An annotation such as sf.Fit would, with the grid and much of SciPy, unless it is quoted."""
+    code = "import sys, sdefilter.cli; print(*sys.modules)"
+    loaded = subprocess.check_output([sys.executable, "-c", code], text=True).split()
+    assert "sdefilter.cli.fitting" in loaded and "sdefilter.studies" not in loaded
+
+
 def test_demo(capsys):
     assert run("demo") == 0
     grid, ekf, lorenz = (
