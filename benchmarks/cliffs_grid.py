@@ -1,6 +1,6 @@
 """The 1-D grid on the problems beside its benchmark, as multiples of that benchmark's cost."""
 
-import time
+from functools import partial
 
 import numpy as np
 from scipy import stats
@@ -8,7 +8,7 @@ from threadpoolctl import threadpool_limits
 
 import attractors
 import sdefilter as sf
-from benchmarks.timing import heading, row, timed
+from benchmarks.timing import heading, least_cpu_seconds, row, timed
 
 STEP, SAMPLES, ROUNDS = 0.01, 10_000, 3
 SWEEP_SNRS, SWEEP_RUNS = range(40, -40, -10), 64
@@ -58,25 +58,19 @@ def cases():
     }
 
 
-def cpu_seconds(work, *arguments, **options):
-    start = time.process_time()
-    work(*arguments, **options)
-    return time.process_time() - start
-
-
 def main():
     work = cases()
-    records = {name: sf.simulate(model, t, rng=0).y for name, (model, t, _) in work.items()}
-    best = dict.fromkeys(work, np.inf)
-    with threadpool_limits(1, "blas"):
-        for _ in range(ROUNDS):  # the first compiles, and builds the matrices
-            for name, (model, t, solve) in work.items():
-                seconds = cpu_seconds(solve, model, t, records[name], "grid", threads=1)
-                best[name] = min(best[name], seconds / len(t))
-        heading("Work", "Samples", "µs a sample", "Over 0 dB")
-        for name, seconds in best.items():
-            ratio = float(f"{seconds / best['0 dB']:.2g}")
-            row(name, f"{len(work[name][1]):,}", f"{seconds * 1e6:,.1f}", f"{ratio:,g}×")
+    calls = [
+        partial(solve, model, t, sf.simulate(model, t, rng=0).y, "grid", threads=1)
+        for model, t, solve in work.values()
+    ]
+    samples = [len(t) for _, t, _ in work.values()]
+    with threadpool_limits(1, "blas"):  # the first round compiles, and builds the matrices
+        costs = np.divide(least_cpu_seconds(calls, ROUNDS), samples)
+    heading("Work", "Samples", "µs a sample", "Over 0 dB")
+    for name, count, seconds in zip(work, samples, costs, strict=True):
+        ratio = float(f"{seconds / costs[0]:.2g}")
+        row(name, f"{count:,}", f"{seconds * 1e6:,.1f}", f"{ratio:,g}×")
 
     study = {"methods": SWEEP_METHODS, "snr_db": SWEEP_SNRS, "runs": SWEEP_RUNS, "rng": 0}
     taken = timed(lambda: sf.sweep(at_snr(0), work["0 dB"][1], **study), 1, repeats=1)

@@ -1,14 +1,14 @@
 """The projection filter and the 2-D grid beside their rivals, in CPU time on one thread."""
 
-import time
 import warnings
+from functools import partial
 
 import numpy as np
 from threadpoolctl import threadpool_limits
 
 import attractors
 import sdefilter as sf
-from benchmarks.timing import heading, row
+from benchmarks.timing import heading, least_cpu_seconds, row
 from tests import posteriors
 from tests.posteriors import error
 from tests.van_der_pol import STEP, VAN_DER_POL, exact_posterior
@@ -16,13 +16,10 @@ from tests.van_der_pol import STEP, VAN_DER_POL, exact_posterior
 
 def costs(model, t, y, methods, repeats=3):
     """Each method's microseconds a sample, the least of some alternating runs, and its result."""
-    seconds, results = np.empty((1 + repeats, len(methods))), {}
-    for repeat in range(1 + repeats):  # the first compiles, and builds any chain
-        for i, method in enumerate(methods):
-            started = time.process_time()
-            results[i] = sf.estimate(model, t, y, method, rng=0, threads=1)
-            seconds[repeat, i] = time.process_time() - started
-    return list(zip(seconds[1:].min(axis=0) / len(t) * 1e6, results.values(), strict=True))
+    calls = [partial(sf.estimate, model, t, y, method, rng=0, threads=1) for method in methods]
+    results = [call() for call in calls]  # this compiles, and builds any chain
+    microseconds = np.array(least_cpu_seconds(calls, repeats)) / len(t) * 1e6
+    return list(zip(microseconds, results, strict=True))
 
 
 def distance(result, mean, std):

@@ -1,29 +1,22 @@
 """Time sdefilter beside the JAX peers core for core, in a process that has only one."""
 
 import os
-import time
 
 import numpy as np
 
-from benchmarks.timing import agree, heading, in_a_new_process, row
+from benchmarks.timing import agree, heading, in_a_new_process, least_cpu_seconds, row
 
 PARTICLES = 10_000
 
 
 def race(work, own, peers, samples, rounds, tolerance):
-    """A row for each peer. The sides take turns, so that a slow spell of the machine hits all."""
-    sides, answer = {"ours": own, **peers}, own()
-    for theirs in peers.values():
-        agree(answer, theirs(), tolerance)
-    best = dict.fromkeys(sides, np.inf)
-    for _ in range(rounds):
-        for name, side in sides.items():
-            began = time.process_time()
-            side()
-            best[name] = min(best[name], (time.process_time() - began) / samples * 1e9)
-    for name in peers:
-        ratio = best[name] / best["ours"]
-        row(work, f"{best['ours']:,.0f}", name, f"{best[name]:,.0f}", f"{ratio:.2f}×")
+    """A row for each peer."""
+    answer = own()
+    for work_of_peer in peers.values():
+        agree(answer, work_of_peer(), tolerance)
+    ours, *others = np.array(least_cpu_seconds([own, *peers.values()], rounds)) / samples * 1e9
+    for name, theirs in zip(peers, others, strict=True):
+        row(work, f"{ours:,.0f}", name, f"{theirs:,.0f}", f"{theirs / ours:.2f}×")
 
 
 def races():

@@ -5,7 +5,7 @@ import re
 import resource
 import sys
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -30,6 +30,16 @@ def timed(work: Callable[[], Any], samples: int, repeats: int = 5) -> Timed:
         runs.append((time.perf_counter() - wall, time.process_time() - cpu))
     wall, cpu = min(runs)
     return Timed(wall / samples * 1e9, cpu / wall, answer)
+
+
+def least_cpu_seconds(works: Sequence[Callable[[], Any]], rounds: int) -> list[float]:
+    """Of each work. They take turns, so that a slow spell of the machine hits all."""
+    seconds = np.empty((rounds, len(works)))
+    for turn, i in np.ndindex(seconds.shape):
+        began = time.process_time()
+        works[i]()
+        seconds[turn, i] = time.process_time() - began
+    return seconds.min(axis=0).tolist()
 
 
 def agree(ours: Any, theirs: Any, tolerance: float) -> None:

@@ -64,9 +64,8 @@ class LearntFilter(Filter[_Runs]):
         _prepare(state, block, out)
         for run, weights in enumerate(state.weights):
             record = Record(chain, problem, block, run, since)
-            state.weights[run] = Writer(record, out, run, Mixture.about, _IMPOSSIBLE).filter(
-                weights
-            )
+            writer = Writer(record, out, run, Mixture.about, _IMPOSSIBLE)
+            state.weights[run] = writer.filter(weights)
         state.now = float(block.t[-1])
 
     def smooth(
